@@ -1,0 +1,171 @@
+// Package dockerbox drives one running Docker container as a sandbox.Machine,
+// for the docker and compose backends.
+//
+// It reaches the container's files in one of two ways. With belay-init for the
+// daemon's architecture, a sidecar container shares the sandbox's PID namespace
+// and scans its files by their inodes and times. Without, the archive API has to
+// read every file at each snapshot, since ContainerDiff misses volumes, and edits
+// that keep a file's size and time.
+package dockerbox
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"regexp"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	cerrdefs "github.com/containerd/errdefs"
+	dockercontainer "github.com/docker/docker/api/types/container"
+	"github.com/docker/docker/api/types/filters"
+	"github.com/docker/docker/client"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/belay-run/belay/backends/internal/sandbox"
+	"github.com/belay-run/belay/container"
+	"github.com/belay-run/belay/internal/fault"
+	"github.com/belay-run/belay/internal/guest"
+)
+
+// The labels on all that belay creates.
+const (
+	RunLabel     = "run.belay.run"
+	SandboxLabel = "run.belay.sandbox"
+)
+
+// Daemon is a Docker daemon, as one run uses it.
+type Daemon struct {
+	Client *client.Client
+	RunID  string
+	Warn   func(string)
+	// Plain is set if belay-init is not to be used, or turned out not to work.
+	Plain atomic.Bool
+
+	mu       sync.Mutex
+	arch     string
+	initPath string
+
+	helperMu    sync.Mutex
+	helperImage string
+}
+
+// Caps reports what sandboxes will be able to do, taking the daemon to be on
+// assumedArch if it has not been contacted.
+func (d *Daemon) Caps(assumedArch string) container.Caps {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	_, err := guest.Locate(cmp.Or(d.arch, assumedArch))
+	helped := err == nil && !d.Plain.Load()
+	return container.Caps{
+		Snapshot: container.SnapshotFSCoW, RuntimeImage: true, Shell: true,
+		Xattrs: helped, SparseFiles: helped, SubsecondTimes: helped,
+	}
+}
+
+// Arch returns the architecture of the daemon's machine. The first call that
+// reaches the daemon also looks for belay-init.
+func (d *Daemon) Arch(ctx context.Context) (string, error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.arch != "" {
+		return d.arch, nil
+	}
+	version, err := d.Client.ServerVersion(ctx)
+	switch {
+	case err != nil && ctx.Err() == nil:
+		return "", d.unreachable(err)
+	case err != nil:
+		return "", ctx.Err()
+	case version.Os != "linux":
+		return "", fault.Newf(container.ErrUnavailable, "the Docker daemon runs %s containers; switch it to Linux containers", version.Os)
+	}
+	d.arch = version.Arch
+	if !d.Plain.Load() {
+		if d.initPath, err = guest.Locate(d.arch); err != nil {
+			d.degrade(fmt.Sprintf("%v; %s", err, guest.HowToInstall))
+		}
+	}
+	return d.arch, nil
+}
+
+func (d *Daemon) degrade(cause string) {
+	if !d.Plain.Swap(true) {
+		d.Warn("each snapshot will read all of the sandbox's files through Docker's API, and keep less metadata: " + cause)
+	}
+}
+
+func (d *Daemon) unreachable(err error) error {
+	return fault.Newf(container.ErrUnavailable, "cannot reach the Docker daemon at %s; start it, or set DOCKER_HOST or a Docker context (%w)", d.Client.DaemonHost(), err)
+}
+
+// Classify gives an error from the daemon its class.
+func (d *Daemon) Classify(what string, err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, context.Canceled), errors.Is(err, context.DeadlineExceeded):
+		return err
+	case client.IsErrConnectionFailed(err):
+		return d.unreachable(err)
+	case cerrdefs.IsInvalidArgument(err):
+		return fault.Newf(container.ErrInvalid, "%s: %w", what, err)
+	case cerrdefs.IsNotFound(err), cerrdefs.IsConflict(err), cerrdefs.IsUnavailable(err), errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
+		// The container is gone or stopped, or the daemon went away mid-request.
+		return fault.Newf(container.ErrUnavailable, "%s: %s", what, err.Error())
+	}
+	return fmt.Errorf("%s: %w", what, err)
+}
+
+// Labels returns the labels for something that belongs to a sandbox.
+func (d *Daemon) Labels(sandboxID string) map[string]string {
+	return map[string]string{RunLabel: d.RunID, SandboxLabel: sandboxID}
+}
+
+var notInNames = regexp.MustCompile(`[^A-Za-z0-9_.-]+`)
+
+// Create creates a container, named after the run and its role.
+func (d *Daemon) Create(ctx context.Context, role string, config *dockercontainer.Config, host *dockercontainer.HostConfig) (string, error) {
+	// Were the request given up on, the container could appear after the clean-up.
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 5*time.Minute)
+	defer cancel()
+	name := fmt.Sprintf("belay-%s-%.40s-%s", d.RunID, notInNames.ReplaceAllString(role, "_"), sandbox.NewID())
+	created, err := d.Client.ContainerCreate(ctx, config, host, nil, nil, name)
+	for _, warning := range created.Warnings {
+		d.Warn("Docker: " + warning)
+	}
+	return created.ID, d.Classify("create a container", err)
+}
+
+// RemoveContainers removes the containers that have a label, with their anonymous volumes.
+func (d *Daemon) RemoveContainers(ctx context.Context, label, value string) error {
+	found, err := d.Client.ContainerList(ctx, dockercontainer.ListOptions{All: true, Filters: filters.NewArgs(filters.Arg("label", label+"="+value))})
+	if err != nil {
+		return d.Classify("list containers", err)
+	}
+	var group errgroup.Group
+	group.SetLimit(8)
+	for _, c := range found {
+		group.Go(func() error { return d.remove(ctx, c.ID) })
+	}
+	return group.Wait()
+}
+
+func (d *Daemon) remove(ctx context.Context, id string) error {
+	err := d.Client.ContainerRemove(ctx, id, dockercontainer.RemoveOptions{Force: true, RemoveVolumes: true})
+	if cerrdefs.IsConflict(err) { // it is removing itself
+		removed, failed := d.Client.ContainerWait(ctx, id, dockercontainer.WaitConditionRemoved)
+		select {
+		case <-removed:
+			err = nil
+		case err = <-failed:
+		}
+	}
+	if cerrdefs.IsNotFound(err) {
+		return nil
+	}
+	return d.Classify("remove a container", err)
+}

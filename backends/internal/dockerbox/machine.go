@@ -1,0 +1,101 @@
+package dockerbox
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	dockercontainer "github.com/docker/docker/api/types/container"
+
+	"github.com/belay-run/belay/container"
+	"github.com/belay-run/belay/internal/fstree"
+	"github.com/belay-run/belay/internal/procs"
+)
+
+// Container describes a container to drive.
+type Container struct {
+	ID string
+	// SandboxID labels what is created for it.
+	SandboxID string
+	// HasInit is what Daemon.Install reported.
+	HasInit      bool
+	LimitsMemory bool
+	// Tmpfs lists its tmpfs mounts, other than /dev.
+	Tmpfs []string
+}
+
+// Machine implements sandbox.Machine, but for Files and Destroy.
+type Machine struct {
+	daemon *Daemon
+	Container
+	Access
+	// shell is the path of sh, if plain commands need it and there is one.
+	shell string
+}
+
+// Access is a way to reach into a container. A root is an absolute path in it,
+// and exclusions are relative to that root.
+type Access interface {
+	HasFile(ctx context.Context, paths []string) (bool, error)
+	CopyIn(ctx context.Context, owner fstree.Owner, entries fstree.Stream) error
+	CopyOut(ctx context.Context, path string, sink fstree.Sink) error
+	// Source lists all files below root.
+	Source(root string, exclude fstree.Excludes) fstree.Source
+	// Apply makes a merged layer's changes below root. It may read layer twice.
+	Apply(ctx context.Context, root string, layer fstree.Stream) error
+	// Close drops connections. Containers go by their label.
+	Close()
+
+	kill(ctx context.Context, tag procs.Tag) error
+}
+
+// Attach takes charge of a running container.
+func (d *Daemon) Attach(ctx context.Context, c Container) (*Machine, error) {
+	m := &Machine{daemon: d, Container: c}
+	if c.HasInit && !d.Plain.Load() {
+		helper := &sidecar{daemon: d, target: c}
+		err := helper.with(ctx, nil)
+		if err == nil {
+			m.Access = helper
+			return m, nil
+		}
+		if helper.Close(); ctx.Err() != nil || errors.Is(err, container.ErrUnavailable) {
+			return nil, err
+		}
+		d.degrade("a helper container does not work on this daemon: " + err.Error())
+	}
+	m.Access = m.Plain()
+	for _, candidate := range []string{"/bin/sh", "/busybox/sh"} {
+		if found, err := m.HasFile(ctx, []string{candidate}); err != nil {
+			return nil, err
+		} else if found {
+			m.shell = candidate
+			break
+		}
+	}
+	return m, nil
+}
+
+// Plain returns access through the archive API, which also reads a stopped container.
+func (m *Machine) Plain() Access { return &archiveAPI{m} }
+
+// Freeze implements sandbox.Machine.
+func (m *Machine) Freeze(ctx context.Context) (thaw func() error, err error) {
+	// A request that is given up on may still take effect, so these never are.
+	call := func(what string, request func(context.Context, string) error) error {
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Minute)
+		defer cancel()
+		return m.daemon.Classify(what, request(ctx, m.ID))
+	}
+	cli := m.daemon.Client
+	return func() error { return call("unpause the container", cli.ContainerUnpause) }, call("pause the container", cli.ContainerPause)
+}
+
+// Confine returns the host configuration that every container of belay's own starts from.
+func Confine(capabilities []string) *dockercontainer.HostConfig {
+	return &dockercontainer.HostConfig{
+		AutoRemove: true, NetworkMode: "none", Init: new(false),
+		CapDrop: []string{"ALL"}, CapAdd: capabilities, SecurityOpt: []string{"no-new-privileges"},
+		LogConfig: dockercontainer.LogConfig{Type: "none"},
+	}
+}

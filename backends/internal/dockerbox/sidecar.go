@@ -1,0 +1,243 @@
+package dockerbox
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"slices"
+	"sync"
+	"time"
+
+	dockercontainer "github.com/docker/docker/api/types/container"
+	"github.com/docker/docker/pkg/stdcopy"
+
+	"github.com/belay-run/belay/backends/internal/sandbox"
+	"github.com/belay-run/belay/container"
+	"github.com/belay-run/belay/internal/fault"
+	"github.com/belay-run/belay/internal/fstree"
+	"github.com/belay-run/belay/internal/guest"
+	"github.com/belay-run/belay/internal/image"
+	"github.com/belay-run/belay/internal/procs"
+	"github.com/belay-run/belay/internal/tail"
+	"github.com/belay-run/belay/state"
+)
+
+// sidecar is Access through belay-init in a second container. Each call takes a
+// connection of its own. The sandbox can kill the sidecar, which is then replaced.
+type sidecar struct {
+	daemon *Daemon
+	target Container
+
+	// starting guards id, the sidecar's container.
+	starting sync.Mutex
+	id       string
+
+	mu     sync.Mutex
+	idle   []*connection
+	closed bool
+}
+
+type connection struct {
+	*guest.Sidecar
+	close func()
+}
+
+// with calls fn, if there is one, with a connection that has just answered.
+func (s *sidecar) with(ctx context.Context, fn func(*guest.Sidecar) error) error {
+	conn := s.takeIdle()
+	for ; conn != nil && hello(ctx, conn, 2*time.Second) != nil; conn = s.takeIdle() {
+		conn.close()
+	}
+	if conn == nil {
+		var err error
+		if conn, err = s.connect(ctx); err != nil {
+			return err
+		}
+	}
+	defer s.release(conn)
+	if fn == nil {
+		return nil
+	}
+	err := fn(conn.Sidecar)
+	if errors.Is(err, guest.ErrHungUp) {
+		err = fault.Newf(container.ErrUnavailable, "%w", err)
+	}
+	return err
+}
+
+func hello(ctx context.Context, conn *connection, patience time.Duration) error {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	return conn.Hello(ctx)
+}
+
+func (s *sidecar) takeIdle() (conn *connection) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(s.idle) > 0 {
+		conn, s.idle = s.idle[0], s.idle[1:]
+	}
+	return conn
+}
+
+func (s *sidecar) release(conn *connection) {
+	s.mu.Lock()
+	keep := !conn.Broken() && !s.closed && len(s.idle) < 4
+	if keep {
+		s.idle = slices.Insert(s.idle, 0, conn)
+	}
+	s.mu.Unlock()
+	if !keep {
+		conn.close()
+	}
+}
+
+func (s *sidecar) Close() {
+	s.starting.Lock()
+	defer s.starting.Unlock()
+	s.mu.Lock()
+	s.closed = true
+	s.mu.Unlock()
+	for conn := s.takeIdle(); conn != nil; conn = s.takeIdle() {
+		conn.close()
+	}
+}
+
+func (s *sidecar) connect(ctx context.Context) (*connection, error) {
+	s.starting.Lock()
+	defer s.starting.Unlock()
+	if s.closed {
+		return nil, guest.ErrHungUp
+	}
+	if s.id != "" {
+		if conn, err := s.dial(ctx); err == nil || ctx.Err() != nil {
+			return conn, err
+		}
+		if err := s.daemon.remove(ctx, s.id); err != nil {
+			return nil, err
+		}
+	}
+	if err := s.start(ctx); err != nil {
+		return nil, err
+	}
+	return s.dial(ctx)
+}
+
+func (s *sidecar) start(ctx context.Context) error {
+	d := s.daemon
+	img, err := d.sidecarImage(ctx)
+	if err != nil {
+		return err
+	}
+	// One capability more than the sandbox lets it into the sandbox's processes, and keeps them out of it.
+	host := Confine(append(slices.Clone(sandbox.Capabilities), "CAP_SYS_PTRACE"))
+	host.PidMode = dockercontainer.PidMode("container:" + s.target.ID)
+	host.ReadonlyRootfs = true
+	config := &dockercontainer.Config{
+		Image: img, Entrypoint: []string{"/belay-init", "hold"}, OpenStdin: true, NetworkDisabled: true, Labels: d.Labels(s.target.SandboxID),
+	}
+	if s.id, err = d.Create(ctx, "helper", config, host); err != nil {
+		return err
+	}
+	return d.Classify("start the sandbox's helper", d.Client.ContainerStart(ctx, s.id, dockercontainer.StartOptions{}))
+}
+
+func (s *sidecar) dial(ctx context.Context) (*connection, error) {
+	_, stream, err := s.daemon.attach(ctx, s.id, dockercontainer.ExecOptions{Cmd: []string{"/belay-init", "sidecar"}, AttachStdin: true})
+	if err != nil {
+		return nil, err
+	}
+	replies, demuxed := io.Pipe()
+	complaints := tail.New(1 << 10)
+	var demux sync.WaitGroup
+	demux.Go(func() {
+		_, err := stdcopy.StdCopy(demuxed, complaints, stream.Reader)
+		demuxed.CloseWithError(err)
+	})
+	conn := &connection{close: func() {
+		stream.Close()
+		_ = replies.Close()
+		demux.Wait()
+	}}
+	conn.Sidecar = guest.NewSidecar(replies, stream.Conn, conn.close)
+	if err := hello(ctx, conn, time.Minute); err != nil {
+		conn.close()
+		return nil, fmt.Errorf("%w%s", err, complaints.Quote("Its last output"))
+	}
+	return conn, nil
+}
+
+// sidecarImage returns an image that holds belay-init and nothing else.
+func (d *Daemon) sidecarImage(ctx context.Context) (string, error) {
+	d.helperMu.Lock()
+	defer d.helperMu.Unlock()
+	if d.helperImage != "" {
+		return d.helperImage, nil
+	}
+	program, err := os.ReadFile(d.initPath)
+	if err != nil {
+		return "", err
+	}
+	blobs := state.NewMemoryBlobs()
+	manifest, err := image.FromFiles(ctx, blobs, d.arch, func(sink fstree.Sink) error {
+		return sink(programEntry("belay-init", program), bytes.NewReader(program))
+	})
+	if err != nil {
+		return "", err
+	}
+	img, err := d.resolveStored(ctx, blobs, manifest, d.arch)
+	if err != nil {
+		return "", err
+	}
+	d.helperImage = img.ID
+	return img.ID, nil
+}
+
+func (s *sidecar) HasFile(ctx context.Context, paths []string) (found bool, err error) {
+	err = s.with(ctx, func(c *guest.Sidecar) error {
+		found, err = c.IsFile(ctx, paths)
+		return err
+	})
+	return found, err
+}
+
+func (s *sidecar) CopyIn(ctx context.Context, owner fstree.Owner, entries fstree.Stream) error {
+	return s.with(ctx, func(c *guest.Sidecar) error { return c.CopyIn(ctx, owner, entries) })
+}
+
+func (s *sidecar) CopyOut(ctx context.Context, p string, sink fstree.Sink) error {
+	return s.with(ctx, func(c *guest.Sidecar) error { return c.CopyOut(ctx, p, sink) })
+}
+
+func (s *sidecar) Apply(ctx context.Context, root string, layer fstree.Stream) error {
+	return s.with(ctx, func(c *guest.Sidecar) error { return c.Apply(ctx, root, layer) })
+}
+
+func (s *sidecar) kill(ctx context.Context, tag procs.Tag) error {
+	return s.with(ctx, func(c *guest.Sidecar) error { return c.Kill(ctx, tag, sandbox.KillGrace) })
+}
+
+func (s *sidecar) Source(root string, exclude fstree.Excludes) fstree.Source {
+	return sidecarSource{s, root, exclude}
+}
+
+type sidecarSource struct {
+	*sidecar
+	root    string
+	exclude fstree.Excludes
+}
+
+func (s sidecarSource) Scan(ctx context.Context, _ *fstree.Node) (tree *fstree.Node, err error) {
+	err = s.with(ctx, func(c *guest.Sidecar) error {
+		tree, err = c.Scan(ctx, s.root, s.exclude)
+		return err
+	})
+	return tree, err
+}
+
+func (s sidecarSource) Read(ctx context.Context, paths []string, fn func(int, io.Reader) error) error {
+	return s.with(ctx, func(c *guest.Sidecar) error { return c.Read(ctx, s.root, paths, fn) })
+}

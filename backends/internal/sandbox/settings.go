@@ -1,0 +1,120 @@
+package sandbox
+
+import (
+	"cmp"
+	"maps"
+	"math"
+	"path"
+	"slices"
+	"strings"
+
+	v1 "github.com/google/go-containerregistry/pkg/v1"
+
+	"github.com/belay-run/belay/container"
+	"github.com/belay-run/belay/internal/fault"
+	"github.com/belay-run/belay/internal/fstree"
+	"github.com/belay-run/belay/state/snapshot"
+)
+
+const (
+	defaultPath = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
+
+	// Below these, a sandbox cannot start.
+	minCPUs   = 0.01
+	minMemory = 16 << 20
+	minPids   = 32
+)
+
+func invalid(format string, args ...any) error {
+	return fault.Newf(container.ErrInvalid, format, args...)
+}
+
+// Settle fills in what spec leaves to the image.
+func Settle(spec *container.ContainerSpec, image *v1.Config) snapshot.Settings {
+	s := snapshot.Settings{
+		Entrypoint: image.Entrypoint, Cmd: image.Cmd,
+		Env:     map[string]string{"PATH": defaultPath},
+		User:    cmp.Or(spec.User, image.User),
+		Workdir: cmp.Or(spec.Workdir, path.Join("/", image.WorkingDir)),
+
+		CPUs: spec.Resources.CPUs, MemoryBytes: spec.Resources.MemoryBytes, Pids: cmp.Or(spec.Resources.Pids, DefaultPids),
+		Network:  cmp.Or(spec.Network.Mode, container.NetworkNone),
+		MaxBytes: spec.Snapshot.MaxBytes,
+	}
+	if spec.Entrypoint != nil {
+		s.Entrypoint, s.Cmd = slices.Clone(spec.Entrypoint), nil
+	}
+	if spec.Cmd != nil {
+		s.Cmd = slices.Clone(spec.Cmd)
+	}
+	for _, kv := range image.Env {
+		if name, value, ok := strings.Cut(kv, "="); ok && name != "" {
+			s.Env[name] = value
+		}
+	}
+	maps.Copy(s.Env, spec.Env)
+	for _, pattern := range spec.Snapshot.Exclude {
+		if pattern != "" {
+			pattern = path.Clean(pattern)
+		}
+		s.Exclude = append(s.Exclude, pattern)
+	}
+	return s
+}
+
+// CheckSettings refuses settings, from a spec or a manifest, that no backend could honour.
+func CheckSettings(s *snapshot.Settings) error {
+	switch {
+	case !path.IsAbs(s.Workdir):
+		return invalid("the working directory %q must be an absolute path", s.Workdir)
+	case s.CPUs != 0 && !(s.CPUs >= minCPUs && s.CPUs < math.MaxInt16):
+		return invalid("a limit of %v CPUs is out of range; use %v or more", s.CPUs, minCPUs)
+	case s.MemoryBytes != 0 && s.MemoryBytes < minMemory:
+		return invalid("a memory limit of %d bytes is too small; use 16MiB or more", s.MemoryBytes)
+	case s.Pids < minPids:
+		return invalid("a limit of %d processes is too small; use %d or more", s.Pids, minPids)
+	case s.MaxBytes < 0:
+		return invalid("the snapshot size cap must be positive, not %d", s.MaxBytes)
+	case s.Network != container.NetworkNone && s.Network != container.NetworkFull:
+		return invalid("%q is not a network mode; use none or full", s.Network)
+	}
+	for _, pattern := range s.Exclude {
+		if err := fstree.CheckExclude(pattern); err != nil {
+			return invalid("snapshot exclusion: %w", err)
+		}
+	}
+	_, err := Environ(s.Env)
+	return err
+}
+
+// Environ merges sets of variables, the later winning, into sorted NAME=value pairs.
+func Environ(sets ...map[string]string) ([]string, error) {
+	merged := map[string]string{}
+	for _, set := range sets {
+		maps.Copy(merged, set)
+	}
+	var env []string
+	for _, name := range slices.Sorted(maps.Keys(merged)) {
+		if name == "" || strings.ContainsAny(name, "=\x00") {
+			return nil, invalid("%q cannot be the name of an environment variable", name)
+		}
+		env = append(env, name+"="+merged[name])
+		if err := checkArg("the variable "+name, env[len(env)-1]); err != nil {
+			return nil, err
+		}
+	}
+	return env, nil
+}
+
+// maxArgBytes is Linux's limit on one argument or variable, with its final NUL.
+const maxArgBytes = 128 << 10
+
+func checkArg(what, value string) error {
+	switch {
+	case strings.ContainsRune(value, 0):
+		return invalid("%s holds a NUL byte, which Linux cannot pass to a program", what)
+	case len(value) >= maxArgBytes:
+		return invalid("%s takes %d bytes, and Linux allows less than 128 KiB; pass it in a file", what, len(value))
+	}
+	return nil
+}

@@ -1,0 +1,195 @@
+package local
+
+import (
+	"context"
+	"errors"
+	"io"
+	"os"
+	"os/exec"
+	"path"
+	"slices"
+	"strings"
+	"syscall"
+
+	"github.com/moby/sys/user"
+	"github.com/opencontainers/runc/libcontainer"
+	"github.com/opencontainers/runc/libcontainer/configs"
+	"golang.org/x/sys/unix"
+
+	"github.com/belay-run/belay/backends/internal/sandbox"
+	"github.com/belay-run/belay/container"
+	"github.com/belay-run/belay/internal/fault"
+	"github.com/belay-run/belay/internal/guest"
+	"github.com/belay-run/belay/internal/procs"
+)
+
+type process struct {
+	machine        *machine
+	tag            procs.Tag
+	stdout, stderr *guest.Output
+	// stdin is the command's end of its input, and feed is the other.
+	stdin, feed *os.File
+	oomKills    uint64
+	wait        func() (int, error)
+}
+
+func (m *machine) Start(ctx context.Context, cmd sandbox.Command) (sandbox.Process, error) {
+	account, err := sandbox.LookupUser(ctx, m, cmd.User)
+	if err != nil {
+		return nil, err
+	}
+	if !slices.ContainsFunc(cmd.Env, func(kv string) bool { return strings.HasPrefix(kv, "HOME=") }) {
+		cmd.Env = append(cmd.Env, "HOME="+account.Home)
+	}
+	p := &process{machine: m, tag: procs.NewTag(), oomKills: m.oomKills()}
+	if err = p.openStdio(&cmd, account); err == nil {
+		err = m.using(func() error { return p.start(&cmd, account) })
+	}
+	if err != nil {
+		p.closeStdio()
+		return nil, err
+	}
+	_, _, _ = p.stdin.Close(), p.stdout.Child.Close(), p.stderr.Child.Close()
+	if cmd.Stdin == nil {
+		_ = p.feed.Close()
+	} else {
+		go func() {
+			_, _ = io.Copy(p.feed, cmd.Stdin) // the command need not read it all
+			_ = p.feed.Close()
+		}()
+	}
+	return p, nil
+}
+
+// openStdio makes the pipes. They belong to the user, who can then open /dev/stdout.
+func (p *process) openStdio(cmd *sandbox.Command, account *user.ExecUser) (err error) {
+	if p.stdin, p.feed, err = os.Pipe(); err != nil {
+		return err
+	}
+	if p.stdout, err = guest.NewOutput(cmd.Stdout); err != nil {
+		return err
+	}
+	if p.stderr, err = guest.NewOutput(cmd.Stderr); err != nil {
+		return err
+	}
+	for _, f := range []*os.File{p.stdin, p.stdout.Child, p.stderr.Child} {
+		if err := f.Chown(account.Uid, account.Gid); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// closeStdio waits for the command's output, and leaves a reader on what background processes hold.
+func (p *process) closeStdio() {
+	_, _ = p.stdin.Close(), p.feed.Close()
+	for _, pipe := range guest.Drain(slices.DeleteFunc([]*guest.Output{p.stdout, p.stderr}, func(o *guest.Output) bool { return o == nil })...) {
+		err := p.machine.using(func() error {
+			p.machine.drains.Go(func() {
+				_, _ = io.Copy(io.Discard, pipe)
+				_ = pipe.Close()
+			})
+			return nil
+		})
+		if err != nil {
+			_ = pipe.Close()
+		}
+	}
+}
+
+func (p *process) start(cmd *sandbox.Command, account *user.ExecUser) error {
+	m := p.machine
+	dir, err := m.root.Sub(cmd.Dir)
+	if err != nil {
+		return fault.Newf(container.ErrInvalid, "cannot enter the working directory: %w", err)
+	}
+	_ = dir.Close()
+
+	if m.served {
+		req := guest.Request{Argv: cmd.Argv, Env: cmd.Env, Dir: cmd.Dir, UID: uint32(account.Uid), GID: uint32(account.Gid), Tag: p.tag}
+		for _, gid := range account.Sgids {
+			req.Groups = append(req.Groups, uint32(gid))
+		}
+		p.wait, err = m.init.Start(&req, p.stdin, p.stdout.Child, p.stderr.Child)
+	} else {
+		p.wait, err = p.startUnserved(cmd, account)
+	}
+	if errno, ok := err.(unix.Errno); ok { //nolint:errorlint // only a bare errno is the program's own failure
+		status := guest.SpawnFailed(p.stderr.Child, cmd.Argv[0][:min(len(cmd.Argv[0]), 1024)], errno)
+		p.wait, err = func() (int, error) { return status, nil }, nil
+	}
+	if err != nil {
+		return unavailable("start a command: %w", err)
+	}
+	return nil
+}
+
+// startUnserved has libcontainer start the command, which means running this whole program again.
+func (p *process) startUnserved(cmd *sandbox.Command, account *user.ExecUser) (wait func() (int, error), err error) {
+	program, found := p.machine.lookPath(cmd)
+	if !found {
+		return nil, unix.ENOENT
+	}
+	child := &libcontainer.Process{
+		Args: append([]string{program}, cmd.Argv[1:]...), Env: cmd.Env, Cwd: cmd.Dir,
+		UID: account.Uid, GID: account.Gid, AdditionalGroups: account.Sgids,
+		Stdin: p.stdin, Stdout: p.stdout.Child, Stderr: p.stderr.Child,
+		Rlimits: []configs.Rlimit{{Type: unix.RLIMIT_LOCKS, Soft: uint64(p.tag), Hard: unix.RLIM_INFINITY}},
+	}
+	if err := p.machine.container.Start(child); err != nil {
+		return nil, err
+	}
+	return func() (int, error) {
+		state, err := child.Wait()
+		if _, exited := errors.AsType[*exec.ExitError](err); err != nil && !exited {
+			return 0, err
+		}
+		return guest.ExitStatus(state.Sys().(syscall.WaitStatus)), nil
+	}, nil
+}
+
+func (m *machine) lookPath(cmd *sandbox.Command) (program string, found bool) {
+	name := cmd.Argv[0]
+	if path.IsAbs(name) {
+		return name, m.root.IsFile(name)
+	}
+	if strings.Contains(name, "/") {
+		return name, m.root.IsFile(cmd.Dir + "/" + name)
+	}
+	for _, program := range guest.Candidates(name, cmd.Env) {
+		if m.root.IsFile(program) {
+			return program, true
+		}
+	}
+	return "", false
+}
+
+func (m *machine) oomKills() (n uint64) {
+	if m.limitsMemory {
+		n, _ = m.cgroups.OOMKillCount() // the count is a diagnosis, and a command's result stands without it
+	}
+	return n
+}
+
+func (p *process) Wait() (sandbox.Exit, error) {
+	status, err := p.wait()
+	p.closeStdio()
+	oom := (status != 0 || err != nil) && p.machine.oomKills() > p.oomKills
+	switch {
+	case err != nil && oom:
+		return sandbox.Exit{}, unavailable("the whole sandbox was killed at its memory limit: %w", err)
+	case err != nil:
+		return sandbox.Exit{}, unavailable("%w", err)
+	}
+	return sandbox.Exit{Code: status, OOMKilled: oom}, nil
+}
+
+func (p *process) Kill(context.Context) error {
+	m := p.machine
+	err := m.using(func() error { return m.processes().Kill(p.tag, sandbox.KillGrace) })
+	if err != nil {
+		// Nothing may outlive a cancelled command, so the sandbox goes with it.
+		_ = m.container.Signal(os.Kill)
+	}
+	return err
+}

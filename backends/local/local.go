@@ -1,0 +1,103 @@
+// Package local runs sandboxes on this Linux machine, with no daemon and no
+// installed runtime: runc's libcontainer isolates them, and overlayfs stacks
+// their files.
+//
+// To start a sandbox, libcontainer runs the calling program again. This package
+// takes over that second process while it initialises, so the program need do
+// nothing but be built with cgo.
+//
+// A sandbox's PID 1 is belay-init, looked for at $BELAY_INIT, beside the
+// program and on the PATH. Without it sandboxes still work, but commands start
+// more slowly and run under no seccomp filter.
+//
+// Sandboxes die with the process that made them, and their mounts are never
+// visible outside them.
+package local
+
+import (
+	"context"
+	"log"
+	"path/filepath"
+
+	"github.com/belay-run/belay/backends/internal/sandbox"
+	"github.com/belay-run/belay/container"
+	"github.com/belay-run/belay/internal/fault"
+	"github.com/belay-run/belay/state"
+)
+
+// Backend implements container.Backend, container.Archiver,
+// container.ImagePreparer and container.Sweeper. Close destroys the sandboxes
+// that are left.
+type Backend struct {
+	*core
+	dir      string
+	runID    string
+	blobs    state.Blobs
+	maxBytes int64
+	warn     func(string)
+	platform
+}
+
+type core = sandbox.Backend
+
+var (
+	_ container.Backend       = (*Backend)(nil)
+	_ container.Archiver      = (*Backend)(nil)
+	_ container.ImagePreparer = (*Backend)(nil)
+	_ container.Sweeper       = (*Backend)(nil)
+)
+
+// Option configures New.
+type Option func(*Backend)
+
+// WithSnapshotMaxBlobBytes caps the compressed bytes that one Snapshot may add.
+// The default is 256 MiB, and New rejects n <= 0.
+func WithSnapshotMaxBlobBytes(n int64) Option { return func(b *Backend) { b.maxBytes = n } }
+
+// WithWarnings sends warnings, one line each, to warn. By default they go to package log.
+func WithWarnings(warn func(message string)) Option { return func(b *Backend) { b.warn = warn } }
+
+// New returns a backend whose sandboxes are labelled with runID, and whose
+// images and snapshots go to blobs. It keeps live sandboxes and a cache of
+// unpacked layers below dir, which may be a state.Store's directory and may be
+// shared between processes.
+func New(dir, runID string, blobs state.Blobs, opts ...Option) (*Backend, error) {
+	b := &Backend{runID: runID, blobs: blobs, maxBytes: sandbox.DefaultMaxBytes, warn: func(m string) { log.Print("belay: ", m) }}
+	for _, opt := range opts {
+		opt(b)
+	}
+	err := sandbox.CheckArgs(runID, blobs, b.maxBytes)
+	if err != nil {
+		return nil, err
+	}
+	if dir == "" {
+		return nil, fault.Newf(container.ErrInvalid, "a directory is required")
+	}
+	if b.dir, err = filepath.Abs(dir); err != nil {
+		return nil, err
+	}
+	if err := b.setUp(); err != nil {
+		return nil, err
+	}
+	b.core = sandbox.NewBackend(b.resolve, blobs, b.maxBytes)
+	return b, nil
+}
+
+// Capabilities implements container.Backend.
+func (*Backend) Capabilities() container.Caps {
+	return container.Caps{
+		Snapshot: container.SnapshotFSCoW, RuntimeImage: true, Shell: true,
+		Xattrs: true, SparseFiles: true, SubsecondTimes: true,
+	}
+}
+
+// Probe tries out what sandboxes below dir would need. Its error is a
+// container.ErrUnavailable that names the cause and the fix.
+func Probe(dir string) error { return probe(dir) }
+
+// Sweep implements container.Sweeper.
+func (b *Backend) Sweep(ctx context.Context) error { return b.sweep(ctx) }
+
+func unavailable(format string, args ...any) error {
+	return fault.Newf(container.ErrUnavailable, format, args...)
+}

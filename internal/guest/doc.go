@@ -1,0 +1,14 @@
+// Package guest is belay-init, the static program that belay runs inside and
+// beside sandboxes, together with the host's end of each of its protocols.
+// Both ends come from one build, so the protocols are no stored format.
+//
+// The first argument picks a role:
+//
+//	serve    PID 1 of a local sandbox: starts commands on request
+//	hold     PID 1 of a Docker sandbox: only reaps orphans
+//	relay    wraps one command in a Docker sandbox
+//	sidecar  reads and writes a Docker sandbox's files from a second container
+//
+// Nothing here may import net, os/user or archive/tar: with cgo on, they would
+// link the program against a C library that sandboxes do not have.
+package guest

@@ -1,0 +1,86 @@
+package guest
+
+import (
+	"errors"
+	"io"
+	"os"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// drainTime is how long output is awaited from background processes after their command has exited.
+const drainTime = 100 * time.Millisecond
+
+// Output carries what a command writes to a pipe.
+type Output struct {
+	// Pipe is the reading end. It is the caller's to close.
+	Pipe *os.File
+	// Child is the end that the command writes to.
+	Child *os.File
+
+	done chan struct{}
+	open bool
+}
+
+// NewOutput makes the pipe and starts copying from it to w. Errors from w drop output.
+func NewOutput(w io.Writer) (*Output, error) {
+	var fds [2]int
+	if err := unix.Pipe2(fds[:], unix.O_CLOEXEC); err != nil {
+		return nil, os.NewSyscallError("pipe", err)
+	}
+	// Only this end: programs expect their output to block.
+	_ = unix.SetNonblock(fds[0], true) // cannot fail on a new pipe
+	o := &Output{Pipe: os.NewFile(uintptr(fds[0]), "output"), Child: os.NewFile(uintptr(fds[1]), "output"), done: make(chan struct{})}
+	go func() {
+		defer close(o.done)
+		o.open = o.copy(w)
+	}()
+	return o, nil
+}
+
+func (o *Output) copy(w io.Writer) (stillOpen bool) {
+	buf := make([]byte, 4<<10)
+	for {
+		n, err := o.Pipe.Read(buf)
+		if n > 0 {
+			_, _ = w.Write(buf[:n])
+		}
+		if n == len(buf) && n < 64<<10 {
+			buf = make([]byte, 64<<10)
+		}
+		if errors.Is(err, os.ErrDeadlineExceeded) {
+			break
+		}
+		if err != nil {
+			return false
+		}
+	}
+	// However slow w has been, what is in the pipe now may be the command's own.
+	_ = o.Pipe.SetReadDeadline(time.Time{})
+	var queued int
+	if raw, err := o.Pipe.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) { queued, _ = unix.IoctlGetInt(int(fd), unix.TIOCINQ) })
+	}
+	_, _ = io.CopyN(w, o.Pipe, int64(queued))
+	return true
+}
+
+// Drain is called once the command has exited. It waits until all that the
+// command wrote has been copied, and returns the pipes that background processes
+// may still hold. Those need a reader, or their next write would kill them.
+// It closes the others.
+func Drain(outputs ...*Output) (held []*os.File) {
+	for _, o := range outputs {
+		_ = o.Child.Close()
+		_ = o.Pipe.SetReadDeadline(time.Now().Add(drainTime))
+	}
+	for _, o := range outputs {
+		if <-o.done; o.open {
+			held = append(held, o.Pipe)
+		} else {
+			_ = o.Pipe.Close()
+		}
+	}
+	return held
+}

@@ -1,0 +1,85 @@
+package image
+
+import (
+	"bufio"
+	"bytes"
+	"context"
+	"io"
+
+	v1 "github.com/google/go-containerregistry/pkg/v1"
+	"github.com/klauspost/compress/gzip"
+	"github.com/klauspost/compress/zstd"
+
+	"github.com/belay-run/belay/state"
+)
+
+type compression int
+
+const (
+	uncompressed compression = iota
+	gzipped
+	zstandard
+)
+
+// sniff goes by content, since media types are often wrong.
+func sniff(r *bufio.Reader) compression {
+	magic, _ := r.Peek(4) // a short stream is no compressed one, and fails later
+	switch {
+	case bytes.HasPrefix(magic, []byte{0x1f, 0x8b}):
+		return gzipped
+	case bytes.Equal(magic, []byte{0x28, 0xb5, 0x2f, 0xfd}):
+		return zstandard
+	}
+	return uncompressed
+}
+
+type readCloser struct {
+	io.Reader
+	close func() error
+}
+
+func (r readCloser) Close() error { return r.close() }
+
+// decompress takes over raw, which may be compressed with gzip or zstd.
+func decompress(raw io.ReadCloser) (io.ReadCloser, error) {
+	buffered := bufio.NewReaderSize(raw, 256<<10)
+	var err error
+	switch sniff(buffered) {
+	case gzipped:
+		var r *gzip.Reader
+		if r, err = gzip.NewReader(buffered); err == nil {
+			return readCloser{r, raw.Close}, nil
+		}
+	case zstandard:
+		var r *zstd.Decoder
+		if r, err = zstd.NewReader(buffered, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(128<<20)); err == nil {
+			return readCloser{r, func() error { r.Close(); return raw.Close() }}, nil
+		}
+	default:
+		return readCloser{buffered, raw.Close}, nil
+	}
+	_ = raw.Close()
+	return nil, err
+}
+
+// ReadLayer passes a stored layer's tar archive to consume. If the blob is
+// damaged, that is the error, whatever consume made of it.
+func ReadLayer(ctx context.Context, blobs state.Blobs, layer v1.Descriptor, consume func(io.Reader) error) error {
+	blob, err := blobs.Open(ctx, DigestOf(layer.Digest))
+	if err != nil {
+		return err
+	}
+	defer blob.Close()
+	r, err := decompress(io.NopCloser(blob))
+	if err == nil {
+		err = consume(r)
+		_ = r.Close()
+	}
+	if ctx.Err() != nil {
+		return ctx.Err()
+	}
+	if _, verdict := io.Copy(io.Discard, blob); verdict != nil {
+		return verdict
+	}
+	return err
+}

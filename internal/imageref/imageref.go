@@ -1,0 +1,47 @@
+// Package imageref tells the forms of an image reference apart.
+package imageref
+
+import (
+	"fmt"
+	"strings"
+
+	"github.com/distribution/reference"
+	"github.com/opencontainers/go-digest"
+)
+
+// Host is the image made of the machine's own /usr.
+const Host = "host"
+
+// storedPrefix starts the pinned reference of an image that was imported from
+// files. With the digest's own colon, it cannot be taken for a registry reference.
+const storedPrefix = "oci:"
+
+// IsPath reports whether ref names a file or directory.
+func IsPath(ref string) bool {
+	return strings.HasPrefix(ref, "/") || strings.HasPrefix(ref, "./") || strings.HasPrefix(ref, "../")
+}
+
+// Stored returns the reference of the image whose manifest is the blob d.
+func Stored(d digest.Digest) string { return storedPrefix + d.String() }
+
+// ParseStored is the inverse of Stored.
+func ParseStored(ref string) (digest.Digest, bool) {
+	rest, ok := strings.CutPrefix(ref, storedPrefix)
+	d, err := digest.Parse(rest)
+	return d, ok && err == nil
+}
+
+// IsDockerID reports whether ref is the ID of an image that only a Docker daemon has.
+func IsDockerID(ref string) bool { return digest.Digest(ref).Validate() == nil }
+
+// ParseRegistry parses a registry reference, filling in Docker's defaults.
+func ParseRegistry(ref string) (reference.Named, error) {
+	named, err := reference.ParseDockerRef(ref)
+	if err != nil {
+		return nil, fmt.Errorf("%q is not an image reference (%w); write name:tag, a path that starts with ./, or host", ref, err)
+	}
+	return named, nil
+}
+
+// Pin returns the reference of the manifest d in named's repository.
+func Pin(named reference.Named, d digest.Digest) string { return named.Name() + "@" + d.String() }

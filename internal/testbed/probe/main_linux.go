@@ -1,0 +1,71 @@
+// Command probe does, inside a test's sandbox, what busybox cannot.
+package main
+
+import (
+	"encoding/hex"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"os"
+	"strconv"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+func must[T any](v T, err error) T {
+	check(err)
+	return v
+}
+
+func check(err error) {
+	if err != nil {
+		fmt.Fprintln(os.Stderr, "probe:", err)
+		os.Exit(1)
+	}
+}
+
+func main() {
+	switch command, args := os.Args[1], os.Args[2:]; command {
+	case "echo":
+		fmt.Println(args[0])
+	case "noise": // SEED SIZE: bytes that cannot be compressed
+		must(io.CopyN(os.Stdout, rand.NewChaCha8([32]byte{args[0][0]}), must(strconv.ParseInt(args[1], 10, 64))))
+	case "setxattr": // PATH NAME HEX
+		check(unix.Setxattr(args[0], args[1], must(hex.DecodeString(args[2])), 0))
+	case "getxattr": // PATH NAME
+		buf := make([]byte, 1024)
+		fmt.Printf("%x\n", buf[:must(unix.Getxattr(args[0], args[1], buf))])
+	case "socket": // PATH
+		check(unix.Bind(must(unix.Socket(unix.AF_UNIX, unix.SOCK_STREAM, 0)), &unix.SockaddrUnix{Name: args[0]}))
+	case "hog":
+		for {
+			memory := must(unix.Mmap(-1, 0, 8<<20, unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS|unix.MAP_POPULATE))
+			memory[0] = 1
+		}
+	case "map": // PATH FIFO: writes "1" to the mapped file, and "2" once FIFO has been written to
+		file := must(os.OpenFile(args[0], os.O_RDWR, 0))
+		memory := must(unix.Mmap(int(file.Fd()), 0, 1, unix.PROT_WRITE|unix.PROT_READ, unix.MAP_SHARED))
+		memory[0] = '1'
+		must(os.ReadFile(args[1]))
+		memory[0] = '2'
+	case "churn": // A B: counts upward for ever, in A and then in B
+		a, b := must(os.Create(args[0])), must(os.Create(args[1]))
+		for n := 0; ; n++ {
+			must(fmt.Fprintln(a, n))
+			must(fmt.Fprintln(b, n))
+			time.Sleep(50 * time.Microsecond)
+		}
+	case "deep": // DEPTH NAME: a path longer than any system call takes whole
+		for range must(strconv.Atoi(args[0])) {
+			if err := os.Mkdir(args[1], 0o755); !os.IsExist(err) {
+				check(err)
+			} else {
+				fmt.Print(".")
+			}
+			check(os.Chdir(args[1]))
+		}
+	default:
+		check(fmt.Errorf("unknown command %q", command))
+	}
+}

@@ -1,0 +1,199 @@
+package state
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"regexp"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/belay-run/belay/internal/durable"
+	"github.com/belay-run/belay/internal/fault"
+)
+
+var (
+	// ErrRunExists marks a run ID that is taken.
+	ErrRunExists = errors.New("run exists")
+	// ErrRunHeld marks a run whose journal another holder has open.
+	ErrRunHeld = errors.New("run is held")
+	// ErrBadRunID marks a string that cannot be a run's ID.
+	ErrBadRunID = errors.New("bad run ID")
+)
+
+const journalFile = "journal"
+
+var runIDPattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]*$`)
+
+// CheckRunID fails with ErrBadRunID unless id can name a run.
+func CheckRunID(id string) error {
+	if len(id) > 64 || !runIDPattern.MatchString(id) {
+		return fault.Newf(ErrBadRunID, "%q cannot be a run ID: use up to 64 letters, digits, '.', '_' and '-', starting with a letter or digit", id)
+	}
+	return nil
+}
+
+// RunDir returns the directory of a run, which exists from CreateRun to
+// RemoveRun. Its holder may keep working files there.
+func (s *Store) RunDir(id string) string { return filepath.Join(s.runsDir(), id) }
+
+// CreateRun makes a run, held by the caller, with its first record. No other
+// process ever sees the run without that record.
+func (s *Store) CreateRun(ctx context.Context, id, recordType string, data json.RawMessage) (Journal, Record, error) {
+	if err := CheckRunID(id); err != nil {
+		return nil, Record{}, err
+	}
+	dir, err := os.MkdirTemp(s.tmpDir(), "run-")
+	if err != nil {
+		return nil, Record{}, err
+	}
+	defer os.RemoveAll(dir)
+	f, err := os.OpenFile(filepath.Join(dir, journalFile), os.O_RDWR|os.O_APPEND|os.O_CREATE, 0o600)
+	if err != nil {
+		return nil, Record{}, err
+	}
+	journal := &fileJournal{file: f}
+	first, err := journal.Append(ctx, recordType, data)
+	if err == nil {
+		err = errors.Join(unix.Flock(int(f.Fd()), unix.LOCK_EX), durable.SyncDir(dir))
+	}
+	if err == nil {
+		err = durable.Rename(dir, s.RunDir(id))
+	}
+	if errors.Is(err, fs.ErrExist) {
+		err = fault.Newf(ErrRunExists, "there is already a run %s", id)
+	}
+	if err != nil {
+		_ = f.Close()
+		return nil, Record{}, err
+	}
+	return journal, first, nil
+}
+
+// HoldRun takes a run for writing and returns its records, or fails with
+// ErrRunHeld. The hold ends with Close or with the process.
+func (s *Store) HoldRun(ctx context.Context, id string) (Journal, []Record, error) {
+	f, err := s.lockRun(ctx, id)
+	if err != nil {
+		return nil, nil, err
+	}
+	journal, records, err := openJournal(f)
+	if err != nil {
+		_ = f.Close()
+		return nil, nil, err
+	}
+	return journal, records, nil
+}
+
+// ReadRun returns a run's records, whether or not it is held. With ErrDamaged
+// it also returns the records that come before the damage.
+func (s *Store) ReadRun(_ context.Context, id string) ([]Record, error) {
+	f, err := s.openRun(id, os.O_RDONLY)
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	data, err := io.ReadAll(f)
+	if err != nil {
+		return nil, err
+	}
+	records, _, err := decodeJournal(data, 0)
+	if err != nil {
+		err = fmt.Errorf("journal %s: %w", f.Name(), err)
+	}
+	return records, err
+}
+
+// RunHeld reports whether the run has a holder right now.
+func (s *Store) RunHeld(_ context.Context, id string) (bool, error) {
+	f, err := s.openRun(id, os.O_RDONLY)
+	if err != nil {
+		return false, err
+	}
+	defer f.Close()
+	err = unix.Flock(int(f.Fd()), unix.LOCK_SH|unix.LOCK_NB)
+	if errors.Is(err, unix.EWOULDBLOCK) {
+		return true, nil
+	}
+	return false, err
+}
+
+// Runs lists the IDs of all runs, sorted.
+func (s *Store) Runs(context.Context) ([]string, error) {
+	entries, err := os.ReadDir(s.runsDir())
+	if err != nil {
+		return nil, err
+	}
+	var ids []string
+	for _, e := range entries {
+		if e.IsDir() && CheckRunID(e.Name()) == nil {
+			ids = append(ids, e.Name())
+		}
+	}
+	return ids, nil
+}
+
+// RemoveRun deletes a run that nobody holds, even a damaged one. Its blobs stay.
+func (s *Store) RemoveRun(ctx context.Context, id string) error {
+	f, err := s.lockRun(ctx, id)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	trash, err := os.MkdirTemp(s.tmpDir(), "removed-")
+	if err != nil {
+		return err
+	}
+	err = os.Rename(s.RunDir(id), filepath.Join(trash, id))
+	return errors.Join(err, durable.SyncDir(s.runsDir()), os.RemoveAll(trash))
+}
+
+func (s *Store) openRun(id string, flag int) (*os.File, error) {
+	if err := CheckRunID(id); err != nil {
+		return nil, err
+	}
+	f, err := os.OpenFile(filepath.Join(s.RunDir(id), journalFile), flag, 0)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, fault.Newf(ErrNotFound, "there is no run %s in %s", id, s.dir)
+	}
+	return f, err
+}
+
+// lockRun opens a run's journal under an exclusive lock. It keeps trying for a
+// moment, since RunHeld locks briefly and a killed holder takes time to die.
+func (s *Store) lockRun(ctx context.Context, id string) (*os.File, error) {
+	for deadline := time.Now().Add(500 * time.Millisecond); ctx.Err() == nil; time.Sleep(5 * time.Millisecond) {
+		f, err := s.openRun(id, os.O_RDWR|os.O_APPEND)
+		if err != nil {
+			return nil, err
+		}
+		err = unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB)
+		if err == nil && stillLinked(f) {
+			return f, nil
+		}
+		_ = f.Close()
+		if err != nil && !errors.Is(err, unix.EWOULDBLOCK) {
+			return nil, fmt.Errorf("lock run %s: %w", id, err)
+		}
+		if time.Now().After(deadline) {
+			return nil, fault.Newf(ErrRunHeld, "run %s is held by another process", id)
+		}
+	}
+	return nil, ctx.Err()
+}
+
+// stillLinked reports whether f is still the file at the path it was opened by.
+func stillLinked(f *os.File) bool {
+	opened, err := f.Stat()
+	if err != nil {
+		return false
+	}
+	current, err := os.Stat(f.Name())
+	return err == nil && os.SameFile(opened, current)
+}

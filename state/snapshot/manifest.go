@@ -1,0 +1,122 @@
+package snapshot
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"fmt"
+
+	"github.com/opencontainers/go-digest"
+
+	"github.com/belay-run/belay/container"
+	"github.com/belay-run/belay/internal/fault"
+	"github.com/belay-run/belay/state"
+)
+
+const (
+	formatVersion = 1
+	manifestKind  = "belay.snapshot"
+
+	maxManifestBytes = 4 << 20
+)
+
+// Manifest describes a snapshot.
+type Manifest struct {
+	// Image is the pinned reference of the base image.
+	Image    string   `json:"image"`
+	Settings Settings `json:"settings"`
+	// Layers is in order, oldest first.
+	Layers []Layer `json:"layers"`
+}
+
+// Settings is a container.ContainerSpec with the image's defaults filled in.
+type Settings struct {
+	Entrypoint []string          `json:"entrypoint,omitempty"`
+	Cmd        []string          `json:"cmd,omitempty"`
+	Env        map[string]string `json:"env,omitempty"`
+	User       string            `json:"user,omitempty"`
+	Workdir    string            `json:"workdir"`
+
+	CPUs        float64 `json:"cpus,omitempty"`
+	MemoryBytes int64   `json:"memory_bytes,omitempty"`
+	Pids        int64   `json:"pids,omitempty"`
+
+	Network container.NetworkMode `json:"network"`
+
+	Exclude  []string `json:"exclude,omitempty"`
+	MaxBytes int64    `json:"max_bytes,omitempty"`
+}
+
+// header opens each JSON document of the format.
+type header struct {
+	Kind    string `json:"kind"`
+	Version int    `json:"version"`
+}
+
+type manifestDocument struct {
+	header
+	*Manifest
+}
+
+// Save stores m, whose layers must be stored already.
+func Save(ctx context.Context, blobs state.Blobs, m *Manifest) (container.SnapshotRef, error) {
+	d, err := putDocument(ctx, blobs, manifestDocument{header{manifestKind, formatVersion}, m}, maxManifestBytes)
+	return container.SnapshotRef(d), err
+}
+
+// Load reads the manifest that ref names.
+func Load(ctx context.Context, blobs state.Blobs, ref container.SnapshotRef) (*Manifest, error) {
+	d, err := digest.Parse(string(ref))
+	if err != nil {
+		return nil, fault.Newf(container.ErrInvalid, "%q is not a snapshot reference, which is sha256: and 64 hex digits", string(ref))
+	}
+	m := new(Manifest)
+	if err := getDocument(ctx, blobs, d, manifestKind, maxManifestBytes, m); err != nil {
+		return nil, err
+	}
+	if err := m.check(); err != nil {
+		return nil, fault.Newf(state.ErrDamaged, "snapshot %s is damaged: %w", ref, err)
+	}
+	return m, nil
+}
+
+func (m *Manifest) check() error {
+	if len(m.Layers) > maxLayers {
+		return fmt.Errorf("it has %d layers, and the format allows %d", len(m.Layers), maxLayers)
+	}
+	for _, l := range m.Layers {
+		if l.Digest.Validate() != nil || l.Size < 0 {
+			return fmt.Errorf("%q is not a layer", string(l.Digest))
+		}
+	}
+	return nil
+}
+
+func putDocument[T any](ctx context.Context, blobs state.Blobs, document T, limit int) (digest.Digest, error) {
+	data, err := json.Marshal(document)
+	if err != nil {
+		return "", err
+	}
+	if len(data) > limit {
+		return "", fault.Newf(container.ErrInvalid, "the snapshot's description takes %d bytes, and the format allows %d", len(data), limit)
+	}
+	return blobs.Put(ctx, bytes.NewReader(data))
+}
+
+func getDocument[T any](ctx context.Context, blobs state.Blobs, d digest.Digest, kind string, limit int64, into *T) error {
+	data, err := state.ReadBlob(ctx, blobs, d, limit)
+	if err != nil {
+		return err
+	}
+	var h header
+	if err := json.Unmarshal(data, &h); err != nil || h.Kind != kind || h.Version < 1 {
+		return fault.Newf(container.ErrInvalid, "blob %s is not a %s", d, kind)
+	}
+	if h.Version > formatVersion {
+		return fault.Newf(state.ErrNewerFormat, "%s %s has format %d, and this belay reads up to %d; upgrade belay", kind, d, h.Version, formatVersion)
+	}
+	if err := json.Unmarshal(data, into); err != nil {
+		return fault.Newf(state.ErrDamaged, "%s %s is damaged: %w", kind, d, err)
+	}
+	return nil
+}
