@@ -12,7 +12,7 @@ import (
 )
 
 var (
-	// ErrNotFound marks a blob or run that the store does not have.
+	// ErrNotFound marks a blob that the store does not have.
 	ErrNotFound = errors.New("not found")
 	// ErrDamaged marks stored data that fails its checksum or makes no sense.
 	ErrDamaged = errors.New("damaged")

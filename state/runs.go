@@ -19,6 +19,8 @@ import (
 )
 
 var (
+	// ErrNoSuchRun marks a run that the store does not have.
+	ErrNoSuchRun = errors.New("no such run")
 	// ErrRunExists marks a run ID that is taken.
 	ErrRunExists = errors.New("run exists")
 	// ErrRunHeld marks a run whose journal another holder has open.
@@ -160,7 +162,7 @@ func (s *Store) openRun(id string, flag int) (*os.File, error) {
 	}
 	f, err := os.OpenFile(filepath.Join(s.RunDir(id), journalFile), flag, 0)
 	if errors.Is(err, fs.ErrNotExist) {
-		return nil, fault.Newf(ErrNotFound, "there is no run %s in %s", id, s.dir)
+		return nil, fault.Newf(ErrNoSuchRun, "there is no run %s in %s", id, s.dir)
 	}
 	return f, err
 }

@@ -65,6 +65,10 @@ func (s *Store) init() error {
 			return fault.Newf(ErrNewerFormat, "it has format %d, and this belay reads up to %d; upgrade belay", version, storeVersion)
 		}
 	}
+	// An empty directory that was made for the store becomes as private as one that it makes.
+	if entries, err := os.ReadDir(s.dir); fresh && err == nil && len(entries) == 0 {
+		_ = os.Chmod(s.dir, 0o700) // if it is another's, what goes inside is still private
+	}
 	for _, dir := range []string{s.blobs.dir, s.tmpDir(), s.runsDir()} {
 		if err := durable.MkdirAll(dir); err != nil {
 			return err

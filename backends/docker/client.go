@@ -2,8 +2,8 @@ package docker
 
 import (
 	"cmp"
-	"io"
 	"os"
+	"path/filepath"
 	"strings"
 
 	"github.com/docker/cli/cli/config"
@@ -35,19 +35,24 @@ func clientOptions() ([]client.Opt, error) {
 	if strings.HasPrefix(host, "ssh://") {
 		return (&dockercontext.Endpoint{EndpointMeta: dockercontext.EndpointMeta{Host: host}}).ClientOpts()
 	}
-	name := cmp.Or(os.Getenv("DOCKER_CONTEXT"), config.LoadDefaultConfigFile(io.Discard).CurrentContext, "default")
-	if host != "" || name == "default" {
+	// Package config reads the variable only once in a process.
+	dir := cmp.Or(os.Getenv(config.EnvOverrideConfigDir), config.Dir())
+	name := os.Getenv("DOCKER_CONTEXT")
+	if file, err := config.Load(dir); name == "" && err == nil {
+		name = file.CurrentContext
+	}
+	if host != "" || name == "" || name == "default" {
 		return []client.Opt{client.FromEnv, client.WithAPIVersionNegotiation()}, nil
 	}
-	endpoint, err := contextEndpoint(name)
+	endpoint, err := contextEndpoint(dir, name)
 	if err != nil {
 		return nil, fault.Newf(container.ErrInvalid, "cannot use the Docker context %q; see docker context ls (%w)", name, err)
 	}
 	return endpoint.ClientOpts()
 }
 
-func contextEndpoint(name string) (dockercontext.Endpoint, error) {
-	contexts := store.New(config.ContextStoreDir(), store.NewConfig(
+func contextEndpoint(configDir, name string) (dockercontext.Endpoint, error) {
+	contexts := store.New(filepath.Join(configDir, "contexts"), store.NewConfig(
 		func() any { return new(struct{}) },
 		store.EndpointTypeGetter(dockercontext.DockerEndpoint, func() any { return new(dockercontext.EndpointMeta) }),
 	))

@@ -13,6 +13,7 @@ import (
 	"strings"
 	"sync"
 
+	"github.com/opencontainers/cgroups"
 	_ "github.com/opencontainers/cgroups/devices" // lets cgroup managers apply device rules
 	"github.com/opencontainers/cgroups/manager"
 	"github.com/opencontainers/runc/libcontainer"
@@ -51,6 +52,9 @@ func (b *Backend) setUp() error {
 		}
 		return p
 	})
+	// Package cgroups keeps the first handle that it opens on its file system. One
+	// opened in a sandbox's mount namespace would be of no use once that is gone.
+	_, _ = cgroups.ReadFile("/sys/fs/cgroup", "cgroup.procs")
 	return checkProgram()
 }
 

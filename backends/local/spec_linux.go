@@ -46,7 +46,7 @@ func ociSpec(id, root, initPath string, binds []string, s *snapshot.Settings) *s
 		mount("sysfs", "/sys", "noexec", "nodev", "ro"),
 		// Runtimes size their heaps and thread pools from this.
 		mount("cgroup", "/sys/fs/cgroup", "noexec", "nodev", "ro"),
-		mount("tmpfs", container.ScratchDir, "nodev", "mode=1777", "size=64m"),
+		mount("tmpfs", container.ScratchDir, "nodev", "mode=777", "size=64m"),
 	}
 	if initPath != "" {
 		mounts = append(mounts, readOnly(initPath, guest.Path))

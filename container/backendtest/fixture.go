@@ -57,21 +57,12 @@ func (f *fixture) check(err error) {
 // wantErr checks an error's class, and that its message has each of parts.
 func (f *fixture) wantErr(err, class error, parts ...string) {
 	f.Helper()
-	if !errors.Is(err, class) {
-		f.Fatalf("got error %v, want one that matches %q", err, class)
-	}
-	for _, part := range parts {
-		if !strings.Contains(err.Error(), part) {
-			f.Errorf("the error %q does not mention %q", err, part)
-		}
-	}
+	testbed.WantErr(f, err, class, parts...)
 }
 
 func equal[T comparable](f *fixture, what string, got, want T) {
 	f.Helper()
-	if got != want {
-		f.Errorf("%s: got %#v, want %#v", what, got, want)
-	}
+	testbed.Equal(f, what, got, want)
 }
 
 func (f *fixture) spec() container.ContainerSpec {

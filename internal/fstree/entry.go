@@ -90,10 +90,16 @@ type Sink func(e Entry, content io.Reader) error
 type Stream func(Sink) error
 
 // Moved returns a sink that puts entries below dir on their way to sink.
-func Moved(sink Sink, dir string) Sink {
+func Moved(sink Sink, dir string) Sink { return Renamed(sink, ".", dir) }
+
+// Renamed returns a sink that moves entries from within one directory to within another, and refuses any others.
+func Renamed(sink Sink, from, to string) Sink {
 	return func(e Entry, content io.Reader) error {
-		if e.Path = path.Join(dir, e.Path); e.Kind == Hardlink {
-			e.Target = path.Join(dir, e.Target)
+		if !Within(e.Path, from) || e.Kind == Hardlink && !Within(e.Target, from) {
+			return fmt.Errorf("the archive of %q has the entry %q, which leads outside it", from, e.Path)
+		}
+		if e.Path = Rebase(e.Path, from, to); e.Kind == Hardlink {
+			e.Target = Rebase(e.Target, from, to)
 		}
 		return sink(e, content)
 	}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/belay-run/belay/internal/fstree"
 	"github.com/belay-run/belay/internal/procs"
+	"github.com/belay-run/belay/internal/sparse"
 )
 
 // The sidecar takes one call at a time. A call is a message each way, and in
@@ -41,6 +42,7 @@ type message struct {
 
 	// Streams.
 	Entry *fstree.Entry
+	Zeros int64 // zero bytes that come before Data, so that holes cost nothing
 	Data  []byte
 	End   bool
 
@@ -118,12 +120,18 @@ func (w *wire) sendEntry(e fstree.Entry, content io.Reader) error {
 	if err := w.send(&message{Entry: &e}); err != nil || e.Kind != fstree.File {
 		return err
 	}
-	for {
+	for piece := new(message); ; {
 		n, err := content.Read(w.buf)
-		if n > 0 {
-			if err := w.send(&message{Data: w.buf[:n]}); err != nil {
+		if sparse.IsZero(w.buf[:n]) {
+			piece.Zeros += int64(n)
+		} else {
+			piece.Data = w.buf[:n]
+		}
+		if piece.Data != nil || piece.Zeros > 0 && err != nil {
+			if err := w.send(piece); err != nil {
 				return err
 			}
+			*piece = message{}
 		}
 		if err == io.EOF {
 			return nil
@@ -138,8 +146,9 @@ func (w *wire) sendEntry(e fstree.Entry, content io.Reader) error {
 type inbound struct {
 	wire *wire
 	// next is the message after the current entry's content, once it has been read.
-	next *message
-	data []byte
+	next  *message
+	zeros int64
+	data  []byte
 }
 
 // entries is an fstree.Stream.
@@ -163,7 +172,7 @@ func (in *inbound) entries(sink fstree.Sink) error {
 }
 
 func (in *inbound) Read(p []byte) (int, error) {
-	for len(in.data) == 0 {
+	for in.zeros <= 0 && len(in.data) == 0 {
 		if in.next != nil {
 			return 0, io.EOF
 		}
@@ -171,12 +180,18 @@ func (in *inbound) Read(p []byte) (int, error) {
 		if err != nil {
 			return 0, err
 		}
-		if in.data = m.Data; m.End || m.Entry != nil {
-			in.next, in.data = m, nil
+		if in.zeros, in.data = m.Zeros, m.Data; m.End || m.Entry != nil {
+			in.next, in.zeros, in.data = m, 0, nil
 			if err := m.err(); err != nil {
 				return 0, err
 			}
 		}
+	}
+	if in.zeros > 0 {
+		p = p[:min(int64(len(p)), in.zeros)]
+		clear(p)
+		in.zeros -= int64(len(p))
+		return len(p), nil
 	}
 	n := copy(p, in.data)
 	in.data = in.data[n:]

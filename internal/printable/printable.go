@@ -14,6 +14,19 @@ func Text(s string) string { return escape(s, "\n\t") }
 // Line is Text that also spells out newline and tab.
 func Line(s string) string { return escape(s, "") }
 
+// JSON escapes the control characters that JSON itself lets through. The value stays the same.
+func JSON(data []byte) string {
+	var b strings.Builder
+	for _, r := range string(data) {
+		if r >= 0x7f && (unicode.IsControl(r) || unicode.Is(unicode.Bidi_Control, r)) {
+			fmt.Fprintf(&b, `\u%04x`, r)
+		} else {
+			b.WriteRune(r)
+		}
+	}
+	return b.String()
+}
+
 func escape(s, allowed string) string {
 	var b strings.Builder
 	for len(s) > 0 {

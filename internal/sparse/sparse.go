@@ -5,6 +5,7 @@ import (
 	"bytes"
 	"io"
 	"os"
+	"slices"
 	"sync"
 )
 
@@ -44,11 +45,21 @@ func Copy(f *os.File, r io.Reader, size int64) error {
 	return nil
 }
 
+// IsZero reports whether data holds only zeros.
+func IsZero(data []byte) bool {
+	for block := range slices.Chunk(data, blockSize) {
+		if !bytes.Equal(block, zeros[:len(block)]) {
+			return false
+		}
+	}
+	return true
+}
+
 // leadingRun measures the blocks at the start of data that are all holes, or all not.
 func leadingRun(data []byte) (n int, hole bool) {
 	for n < len(data) {
 		block := data[n:min(n+blockSize, len(data))]
-		empty := bytes.Equal(block, zeros[:len(block)])
+		empty := IsZero(block)
 		if n > 0 && empty != hole {
 			break
 		}

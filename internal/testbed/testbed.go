@@ -4,12 +4,14 @@ package testbed
 import (
 	"debug/elf"
 	"io/fs"
+	"math/rand/v2"
 	"os"
 	"os/exec"
 	"path"
 	"path/filepath"
 	"runtime"
 	"slices"
+	"strconv"
 	"testing"
 
 	"github.com/belay-run/belay/state"
@@ -29,13 +31,8 @@ func Need(t testing.TB, part string, err error) {
 	}
 }
 
-// Check fails the test on an error.
-func Check(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
+// UniqueSeconds returns an argument for sleep that is long, and by which the process can be found.
+func UniqueSeconds() string { return strconv.Itoa(1e8 + rand.IntN(9e8)) }
 
 // Static builds one of this module's programs for a sandbox, and returns its path.
 func Static(t testing.TB, pkg string) string {

@@ -36,6 +36,8 @@ type Settings struct {
 	Env        map[string]string `json:"env,omitempty"`
 	User       string            `json:"user,omitempty"`
 	Workdir    string            `json:"workdir"`
+	// Dormant keeps the entrypoint and the healthcheck from running, in a sandbox that is only to be looked at.
+	Dormant bool `json:"dormant,omitempty"`
 
 	CPUs        float64 `json:"cpus,omitempty"`
 	MemoryBytes int64   `json:"memory_bytes,omitempty"`

@@ -40,7 +40,7 @@ func (d *Daemon) Install(ctx context.Context, id string) (hasInit bool, err erro
 		if err := sink(programEntry(path.Base(guest.Path), program), bytes.NewReader(program)); err != nil {
 			return err
 		}
-		return sink(fstree.Entry{Path: path.Base(container.ScratchDir), Meta: fstree.Meta{Kind: fstree.Dir, Mode: 0o1777}}, nil)
+		return sink(fstree.Entry{Path: path.Base(container.ScratchDir), Meta: fstree.Meta{Kind: fstree.Dir, Mode: 0o777}}, nil)
 	})
 }
 

@@ -107,13 +107,7 @@ func fromTop(sink fstree.Sink) fstree.Sink {
 		if top == "" {
 			top = e.Path
 		}
-		if !fstree.Within(e.Path, top) || e.Kind == fstree.Hardlink && !fstree.Within(e.Target, top) {
-			return fmt.Errorf("the archive of %q holds %q", top, e.Path)
-		}
-		if e.Path = fstree.Rebase(e.Path, top, "."); e.Kind == fstree.Hardlink {
-			e.Target = fstree.Rebase(e.Target, top, ".")
-		}
-		return sink(e, content)
+		return fstree.Renamed(sink, top, ".")(e, content)
 	}
 }
 

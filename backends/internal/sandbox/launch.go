@@ -27,6 +27,9 @@ func (b *Box) launch(ctx context.Context, health *v1.HealthConfig) error {
 	if err != nil {
 		return fmt.Errorf("create the working directory: %w", err)
 	}
+	if b.settings.Dormant {
+		return nil
+	}
 
 	logs := tail.New(4 << 10)
 	failed := make(chan int, 1)

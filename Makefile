@@ -1,0 +1,31 @@
+# Each target installs what it needs; see scripts/setup.
+
+export PATH := $(PATH):/usr/local/go/bin:$(HOME)/.cache/belay/go/bin
+
+.PHONY: build demo test lint bench clean
+
+build: ## Build bin/belay, and bin/belay-init for Linux sandboxes
+	@scripts/setup build
+	go build -o bin/belay ./cmd/belay
+	CGO_ENABLED=0 GOOS=linux go build -trimpath -ldflags=-s -o bin/belay-init ./cmd/belay-init
+
+demo: build ## Run an example, kill it mid-step, and resume it
+	@scripts/demo
+
+test: ## Run the tests, against a private Docker daemon if none is reachable
+	@scripts/setup test
+	scripts/with-docker go test -race -timeout 30m -parallel 4 ./...
+
+lint: ## Run go vet and golangci-lint
+	@scripts/setup build
+	go vet ./...
+	GOOS=darwin go vet ./...
+	go tool -modfile=tools/go.mod golangci-lint run
+
+bench: build ## Measure belay beside its peers
+	@scripts/setup bench
+	go build -o bin/belay-bench ./internal/bench
+	scripts/with-docker bin/belay-bench $(BENCH)
+
+clean:
+	rm -rf bin

@@ -1,0 +1,143 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/docker/docker/client"
+	"github.com/spf13/cobra"
+
+	"github.com/belay-run/belay/backends/docker"
+	"github.com/belay-run/belay/backends/fake"
+	"github.com/belay-run/belay/backends/local"
+	"github.com/belay-run/belay/container"
+	"github.com/belay-run/belay/engine"
+	"github.com/belay-run/belay/engine/workflow"
+	"github.com/belay-run/belay/internal/fault"
+	"github.com/belay-run/belay/state"
+)
+
+var backendNames = []string{"auto", "local", "docker", "fake"}
+
+// backendName is a flag that takes one of backendNames.
+type backendName string
+
+func (b *backendName) String() string { return string(*b) }
+func (*backendName) Type() string     { return "name" }
+
+func (b *backendName) Set(name string) error {
+	if !slices.Contains(backendNames, name) {
+		return fmt.Errorf("use one of: %s", strings.Join(backendNames, ", "))
+	}
+	*b = backendName(name)
+	return nil
+}
+
+func backendFlag(cmd *cobra.Command, name *string, usage string) {
+	cmd.Flags().Var((*backendName)(name), "backend", "where sandboxes run: "+strings.Join(backendNames, ", ")+usage)
+}
+
+const asBefore = " (default: the one that the run used last)"
+
+// engine opens the store, and returns an engine that reports to the terminal.
+func (a *app) engine() (*engine.Engine, error) {
+	dir, err := state.DefaultDir()
+	if err != nil {
+		return nil, err
+	}
+	store, err := state.Open(dir)
+	if err != nil {
+		return nil, err
+	}
+	return &engine.Engine{Store: store, Open: backends{store, a.progress}.open, Observe: a.progress.observe}, nil
+}
+
+// withEngine adapts a command that needs the engine.
+func (a *app) withEngine(run func(context.Context, *engine.Engine, []string) error) func(*cobra.Command, []string) error {
+	return func(cmd *cobra.Command, args []string) error {
+		e, err := a.engine()
+		if err != nil {
+			return err
+		}
+		return run(cmd.Context(), e, args)
+	}
+}
+
+type backends struct {
+	store    *state.Store
+	progress *progress
+}
+
+func (b backends) open(ctx context.Context, req engine.BackendRequest) (backend engine.Backend, name string, err error) {
+	switch name = req.Name; name {
+	case "local":
+		backend, err = b.local(req)
+	case "docker":
+		backend, err = b.docker(ctx, req)
+	case "fake":
+		backend, err = b.fake(req)
+	default:
+		return b.auto(ctx, req)
+	}
+	return backend, name, err
+}
+
+func (b backends) auto(ctx context.Context, req engine.BackendRequest) (engine.Backend, string, error) {
+	backend, notLocal := b.local(req)
+	if notLocal == nil {
+		return backend, "local", nil
+	}
+	backend, notDocker := b.docker(ctx, req)
+	if notDocker != nil {
+		return nil, "", fault.Newf(container.ErrUnavailable, "no backend can run this here:\n  local: %v\n  docker: %v", notLocal, notDocker)
+	}
+	b.progress.note("using Docker, since %s", strings.SplitN(notLocal.Error(), ";", 2)[0])
+	return backend, "docker", nil
+}
+
+func (b backends) local(req engine.BackendRequest) (engine.Backend, error) {
+	if req.Workflow != nil {
+		if slices.ContainsFunc(req.Workflow.Sandboxes, func(s *workflow.Sandbox) bool { return s.Spec.Network.Mode == container.NetworkFull }) {
+			return nil, usagef("the local backend has no network: full; use the Docker backend")
+		}
+		if err := local.Probe(b.store.Dir()); err != nil {
+			return nil, err
+		}
+	}
+	return local.New(b.store.Dir(), req.Label, b.store.Blobs(), local.WithWarnings(b.progress.warn))
+}
+
+// dockerBackend owns its client.
+type dockerBackend struct {
+	*docker.Backend
+	client *client.Client
+}
+
+func (d dockerBackend) Close() error { return errors.Join(d.Backend.Close(), d.client.Close()) }
+
+func (b backends) docker(ctx context.Context, req engine.BackendRequest) (engine.Backend, error) {
+	cli, _, err := dialDocker(ctx)
+	if err != nil {
+		return nil, err
+	}
+	backend, err := docker.New(cli, req.Label, b.store.Blobs(), docker.WithWarnings(b.progress.warn))
+	if err != nil {
+		return nil, errors.Join(err, cli.Close())
+	}
+	return dockerBackend{backend, cli}, nil
+}
+
+func (b backends) fake(req engine.BackendRequest) (engine.Backend, error) {
+	backend, err := fake.New(req.Label, b.store.Blobs())
+	if err != nil {
+		return nil, err
+	}
+	backend.OnOther(fake.Reply("", 0))
+	if req.Workflow != nil {
+		b.progress.warn("the fake backend runs no commands: each step succeeds, with no output and no changes")
+	}
+	return backend, nil
+}

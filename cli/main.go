@@ -1,0 +1,167 @@
+// Package cli is the belay command. It is the only place that joins the engine to backends.
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"runtime/debug"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/belay-run/belay/container"
+	"github.com/belay-run/belay/engine"
+	"github.com/belay-run/belay/internal/fault"
+	"github.com/belay-run/belay/internal/printable"
+	"github.com/belay-run/belay/state"
+)
+
+// Exit statuses.
+const (
+	exitFailed      = 1
+	exitUsage       = 2
+	exitEnvironment = 3
+	exitInterrupted = 130
+)
+
+// app is what the commands share.
+type app struct {
+	stdout, stderr io.Writer
+	progress       *progress
+	json           bool
+	// next is printed last, and tells the user how to go on.
+	next string
+}
+
+// Main runs the command that os.Args names, and returns the exit status.
+func Main() int {
+	ctx, stop := interruptible()
+	defer stop()
+	a := &app{stdout: os.Stdout, stderr: os.Stderr, progress: newProgress(os.Stdout, os.Stderr)}
+
+	// Whatever cobra refuses before a command starts is a matter of usage.
+	started := false
+	root := a.root()
+	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {
+		err := errors.Join(cmd.ValidateRequiredFlags(), cmd.ValidateFlagGroups())
+		started = err == nil
+		return err
+	}
+	cmd, err := root.ExecuteContextC(ctx)
+	a.progress.close()
+	if err == nil {
+		return 0
+	}
+	status := exitStatus(err)
+	if !started {
+		status, a.next = exitUsage, fmt.Sprintf("Run '%s --help' for usage.", cmd.CommandPath())
+	}
+	if errors.Is(err, context.Canceled) {
+		err = errors.New("interrupted")
+	}
+	if !errors.Is(err, errReported) {
+		fmt.Fprintln(a.stderr, "belay:", printable.Text(strings.TrimSpace(err.Error())))
+	}
+	if a.next != "" {
+		fmt.Fprintln(a.stderr, a.next)
+	}
+	return status
+}
+
+// errReported marks a failure that the command has already described.
+var errReported = errors.New("reported")
+
+func exitStatus(err error) int {
+	is := func(targets ...error) bool {
+		for _, target := range targets {
+			if errors.Is(err, target) {
+				return true
+			}
+		}
+		return false
+	}
+	switch {
+	case is(context.Canceled, engine.ErrCancelled):
+		return exitInterrupted
+	case is(engine.ErrFailed):
+		return exitFailed
+	case is(container.ErrInvalid, state.ErrBadRunID, state.ErrRunExists, state.ErrNoSuchRun):
+		return exitUsage
+	}
+	return exitEnvironment
+}
+
+func usagef(format string, args ...any) error {
+	return fault.Newf(container.ErrInvalid, format, args...)
+}
+
+// interruptible returns a context that the first signal to stop ends. A second one ends the process.
+func interruptible() (context.Context, context.CancelFunc) {
+	signals := []os.Signal{os.Interrupt, syscall.SIGTERM}
+	if !signal.Ignored(syscall.SIGHUP) { // as it is under nohup
+		signals = append(signals, syscall.SIGHUP)
+	}
+	ctx, stop := signal.NotifyContext(context.Background(), signals...)
+	context.AfterFunc(ctx, stop)
+	return ctx, stop
+}
+
+func (a *app) root() *cobra.Command {
+	root := &cobra.Command{
+		Use:   "belay",
+		Short: "Run workflows in sandboxes, and resume them from where they stopped",
+		Long: `belay runs workflows of commands in sandboxes. After every step it commits the
+step's result together with the sandbox's files, so a run survives a crash, and
+any past step can be looked into.
+
+State is kept in $BELAY_HOME, by default ~/.local/state/belay.
+
+Exit status: 0 success, 1 the workflow failed, 2 bad usage or input,
+3 the environment failed, 130 interrupted.`,
+		Version:       version(),
+		SilenceErrors: true, SilenceUsage: true,
+	}
+	root.AddCommand(
+		a.runCommand(), a.resumeCommand(), a.validateCommand(), a.cancelCommand(), a.rmCommand(),
+		a.lsCommand(), a.showCommand(), a.logsCommand(), a.cpCommand(), a.doctorCommand(), a.versionCommand(),
+	)
+	return root
+}
+
+// takes checks the number of arguments, and shows the command's form if it is wrong.
+func takes(least, most int) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		if len(args) < least || len(args) > most {
+			return fmt.Errorf("wrong number of arguments; usage: %s", cmd.UseLine())
+		}
+		return nil
+	}
+}
+
+func (a *app) jsonFlag(cmd *cobra.Command) *cobra.Command {
+	cmd.Flags().BoolVar(&a.json, "json", false, "write the result to stdout as JSON")
+	return cmd
+}
+
+func version() string {
+	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
+		return strings.Trim(info.Main.Version, "()")
+	}
+	return "devel"
+}
+
+func (a *app) versionCommand() *cobra.Command {
+	return a.jsonFlag(&cobra.Command{
+		Use: "version", Short: "Print belay's version", Example: "  belay version", Args: takes(0, 0),
+		RunE: func(*cobra.Command, []string) error {
+			return a.report(struct {
+				Version string `json:"version"`
+			}{version()}, func(w io.Writer) { fmt.Fprintln(w, "belay version", version()) })
+		},
+	})
+}

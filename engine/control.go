@@ -1,0 +1,94 @@
+package engine
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"sync"
+	"time"
+
+	"github.com/belay-run/belay/container"
+	"github.com/belay-run/belay/state"
+)
+
+// cancelFile asks a run's holder to stop. Unlike a signal, it reaches one run
+// of a process that holds many, and a process in another PID namespace.
+func (e *Engine) cancelFile(id string) string { return filepath.Join(e.Store.RunDir(id), "cancel") }
+
+// watchForCancel returns a context that ends, with the cause ErrCancelled, when the run is asked to stop.
+func (e *Engine) watchForCancel(ctx context.Context, id string) (_ context.Context, stop func()) {
+	ctx, cancel := context.WithCancelCause(ctx)
+	var watcher sync.WaitGroup
+	watcher.Go(func() {
+		ticker := time.NewTicker(pollInterval)
+		defer ticker.Stop()
+		for {
+			select {
+			case <-ticker.C:
+				if os.Remove(e.cancelFile(id)) == nil {
+					cancel(ErrCancelled)
+				}
+			case <-ctx.Done():
+				return
+			}
+		}
+	})
+	return ctx, func() { cancel(nil); watcher.Wait() }
+}
+
+// Cancel stops a run, waits until it has, and removes its sandboxes. The run can
+// still be resumed. One that had stopped by itself keeps its status.
+func (e *Engine) Cancel(ctx context.Context, id string) (*Run, error) {
+	for {
+		held, err := e.Store.RunHeld(ctx, id)
+		if err == nil && held {
+			err = os.WriteFile(e.cancelFile(id), nil, 0o600)
+		}
+		if err != nil {
+			return nil, e.explain(ctx, id, err)
+		}
+		journal, run, err := e.hold(ctx, id)
+		if errors.Is(err, state.ErrRunHeld) {
+			continue
+		}
+		if err != nil {
+			return nil, err
+		}
+		if e.sweep(ctx, run); run.Status == Running {
+			_, err = appendRecord(ctx, journal, run, &runStopped{Status: Cancelled})
+		}
+		return run, errors.Join(err, journal.Close())
+	}
+}
+
+// Remove deletes a run that is not running, with whatever it left on its backends. Its blobs stay.
+func (e *Engine) Remove(ctx context.Context, id string) error {
+	journal, run, err := e.hold(ctx, id)
+	if err == nil {
+		e.sweep(ctx, run)
+		err = journal.Close()
+	}
+	if err != nil && !errors.Is(err, state.ErrDamaged) && !errors.Is(err, state.ErrNewerFormat) {
+		return err
+	}
+	return e.explain(ctx, id, e.Store.RemoveRun(ctx, id))
+}
+
+// sweep removes what earlier processes left of a run that the caller holds. A
+// backend that is out of reach is no reason to stop: the run may go on with another.
+func (e *Engine) sweep(ctx context.Context, run *Run) {
+	for _, name := range run.unswept {
+		backend, _, err := e.Open(ctx, BackendRequest{Name: name, Label: run.label()})
+		if err == nil {
+			if sweeper, ok := backend.(container.Sweeper); ok {
+				err = sweeper.Sweep(ctx)
+			}
+			err = errors.Join(err, backend.Close())
+		}
+		if err != nil && run.Status == Running {
+			e.observe(Event{Kind: EventWarning, Run: run.ID, Message: fmt.Sprintf("cannot look for leftovers on the %s backend: %v", name, err)})
+		}
+	}
+}

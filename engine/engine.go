@@ -1,0 +1,176 @@
+package engine
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/json"
+	"errors"
+	"io"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/belay-run/belay/container"
+	"github.com/belay-run/belay/engine/workflow"
+	"github.com/belay-run/belay/internal/fault"
+	"github.com/belay-run/belay/state"
+)
+
+var (
+	// ErrFailed marks a run that stopped because one of its steps failed.
+	ErrFailed = errors.New("the workflow failed")
+	// ErrCancelled marks a run that Engine.Cancel stopped.
+	ErrCancelled = errors.New("the run was cancelled")
+)
+
+// Engine starts, resumes and inspects the runs of one store. It is safe for concurrent use.
+type Engine struct {
+	Store *state.Store
+	// Open provides backends.
+	Open func(ctx context.Context, req BackendRequest) (backend Backend, name string, err error)
+	// Observe, if set, hears what happens. Its calls for one run do not overlap,
+	// and the run waits for each.
+	Observe func(Event)
+	// LookupEnv provides the values of secrets. It defaults to os.LookupEnv.
+	LookupEnv func(name string) (string, bool)
+}
+
+// Backend is what the engine needs of a backend. If it is a container.Sweeper
+// too, it is used to clean up after a process that died.
+type Backend interface {
+	container.Backend
+	container.Archiver
+	container.ImagePreparer
+	// Close destroys the sandboxes that are left.
+	io.Closer
+}
+
+// BackendRequest asks for a backend. The name that Open returns with it is
+// recorded, and asked for again when the run is resumed.
+type BackendRequest struct {
+	Name string
+	// Label is the run ID to give the backend. Unlike a run's own, it is unique across stores.
+	Label    string
+	Workflow *workflow.Workflow
+}
+
+// StartOptions are the choices for a new run.
+type StartOptions struct {
+	// ID is made up if empty.
+	ID string
+	// Inputs has values as text, as workflow.Workflow.Bind takes them.
+	Inputs map[string]string
+	// Backend is passed to Engine.Open.
+	Backend string
+}
+
+// ResumeOptions are the choices for going on with a run.
+type ResumeOptions struct {
+	// Backend defaults to the one that the run used last.
+	Backend string
+	// MaxSnapshotBytes, if set, replaces every sandbox's snapshot size cap from now on.
+	MaxSnapshotBytes int64
+}
+
+// Start records a new run and executes it. Paths in the workflow are relative to wf.File.
+//
+// If the run was recorded, it is returned even with an error, and can be resumed.
+func (e *Engine) Start(ctx context.Context, wf *workflow.Workflow, opts StartOptions) (*Run, error) {
+	id := opts.ID
+	if id == "" {
+		id = time.Now().Format("0102-1504-") + randomText(4)
+	}
+	if _, err := e.Store.RunHeld(ctx, id); err == nil {
+		return nil, fault.Newf(state.ErrRunExists, "there is already a run %s; continue it with belay resume %[1]s, or choose another --id", id)
+	} else if !errors.Is(err, state.ErrNoSuchRun) {
+		return nil, err
+	}
+	started, err := e.prepare(ctx, wf, opts)
+	if err != nil {
+		return nil, err
+	}
+	data, err := json.Marshal(started)
+	if err != nil {
+		return nil, err
+	}
+	journal, first, err := e.Store.CreateRun(ctx, id, started.recordType(), data)
+	if err != nil {
+		return nil, err
+	}
+	defer journal.Close()
+	run, err := fold(id, []state.Record{first})
+	if err != nil {
+		return nil, err
+	}
+	return e.execute(ctx, journal, run, wf, ResumeOptions{})
+}
+
+// prepare gathers all that a run needs from outside, so that it can go on without.
+func (e *Engine) prepare(ctx context.Context, wf *workflow.Workflow, opts StartOptions) (*runStarted, error) {
+	file, err := filepath.Abs(wf.File)
+	if err != nil {
+		return nil, err
+	}
+	started := &runStarted{Name: wf.Name, File: file, Workflow: wf.Text, Nonce: randomText(10), Backend: opts.Backend}
+	for _, step := range wf.Steps {
+		started.Steps = append(started.Steps, step.ID)
+	}
+	if started.Inputs, err = wf.Bind(opts.Inputs); err != nil {
+		return nil, err
+	}
+	secrets, err := e.secrets(wf)
+	if err == nil {
+		err = checkNotRecorded(secrets, started)
+	}
+	if err != nil {
+		return nil, err
+	}
+	started.Copies, err = e.packCopies(ctx, wf, inputScope(started.Inputs))
+	return started, err
+}
+
+// Resume goes on with a run that stopped, for whatever reason. For one that has
+// succeeded it only cleans up. Its results are those of Start.
+func (e *Engine) Resume(ctx context.Context, id string, opts ResumeOptions) (*Run, error) {
+	journal, run, err := e.hold(ctx, id)
+	if err != nil {
+		return nil, err
+	}
+	defer journal.Close()
+	wf, err := run.workflow()
+	if err != nil {
+		return nil, err
+	}
+	e.sweep(ctx, run)
+	if run.Status == Succeeded {
+		return run, nil
+	}
+	return e.execute(ctx, journal, run, wf, opts)
+}
+
+func (e *Engine) hold(ctx context.Context, id string) (state.Journal, *Run, error) {
+	journal, records, err := e.Store.HoldRun(ctx, id)
+	if err != nil {
+		return nil, nil, e.explain(ctx, id, err)
+	}
+	run, err := fold(id, records)
+	if err != nil {
+		return nil, nil, errors.Join(err, journal.Close())
+	}
+	// The request may have been meant for a holder that died before it saw it.
+	_ = os.Remove(e.cancelFile(id))
+	return journal, run, nil
+}
+
+func (e *Engine) observe(event Event) {
+	if e.Observe != nil {
+		e.Observe(event)
+	}
+}
+
+func randomText(n int) string { return strings.ToLower(rand.Text()[:n]) }
+
+func invalid(format string, args ...any) error {
+	return fault.Newf(container.ErrInvalid, format, args...)
+}

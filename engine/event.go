@@ -1,0 +1,40 @@
+package engine
+
+import (
+	"time"
+
+	"github.com/belay-run/belay/container"
+)
+
+// EventKind says what an Event is about. Later releases may add kinds.
+type EventKind string
+
+// The kinds of event. Each names the fields of Event that it sets.
+const (
+	// EventRunning: Run is under way on the backend Message, with Done of its Total steps behind it.
+	EventRunning EventKind = "running"
+	// EventBusy: the engine is doing Message, and is Done of Total bytes into it if that is known.
+	EventBusy EventKind = "busy"
+	// EventWarning: Message.
+	EventWarning EventKind = "warning"
+	// EventStepStarted: Step, Attempt.
+	EventStepStarted EventKind = "step started"
+	// EventOutput: Step, Output, whose data is valid only during the call. Secrets are masked.
+	EventOutput EventKind = "output"
+	// EventStepEnded: Step, Attempt, Status, Took, and for a failure Message.
+	EventStepEnded EventKind = "step ended"
+)
+
+// Event is something that happened in a run.
+type Event struct {
+	Kind    EventKind
+	Run     string
+	Step    string
+	Attempt int
+	Status  Status
+	Took    time.Duration
+	Output  container.IOChunk
+	// Message may hold text from a sandbox.
+	Message     string
+	Done, Total int64
+}

@@ -1,0 +1,118 @@
+package engine
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io"
+	"maps"
+	"path"
+	"slices"
+	"time"
+
+	"github.com/belay-run/belay/container"
+	"github.com/belay-run/belay/internal/fstree"
+	"github.com/belay-run/belay/internal/suggest"
+	"github.com/belay-run/belay/internal/tarstream"
+	"github.com/belay-run/belay/state/snapshot"
+)
+
+// Point names the files of a run after one of its steps.
+type Point struct {
+	Run, Step string
+	// Sandbox defaults to the one that the step ran in, or to the only one.
+	Sandbox string
+	// Backend, for what needs a sandbox, defaults to the one that the run used last.
+	Backend string
+}
+
+// snapshotAt finds the snapshot that a point means.
+func (r *Run) snapshotAt(at Point) (container.SnapshotRef, error) {
+	step, err := r.Step(at.Step)
+	if err != nil {
+		return "", err
+	}
+	if !step.Status.committed() && step.Snapshots == nil {
+		return "", invalid("step %s is %s, and has saved no files; choose an earlier step", step.ID, step.Status)
+	}
+	names := slices.Sorted(maps.Keys(r.Images))
+	name := cmp.Or(at.Sandbox, step.Sandbox)
+	switch {
+	case name == "" && len(names) == 1:
+		name = names[0]
+	case !slices.Contains(names, name):
+		return "", invalid("name a sandbox of the run with --sandbox; %s", suggest.Hint(name, names))
+	}
+	if ref := cmp.Or(step.Snapshots[name], r.initial[name]); ref != "" {
+		return ref, nil
+	}
+	return "", invalid("there is no snapshot of sandbox %s at step %s: it takes none, or had not started; only captured files are kept", name, step.ID)
+}
+
+// visit calls fn with a throwaway sandbox that has the files of ref, and in which nothing runs.
+func (e *Engine) visit(ctx context.Context, run *Run, backendName string, ref container.SnapshotRef, fn func(Backend, container.Handle) error) (err error) {
+	wf, err := run.workflow()
+	if err != nil {
+		return err
+	}
+	// A label of its own, or resuming the run would sweep it away.
+	backend, _, err := e.Open(ctx, BackendRequest{Name: cmp.Or(backendName, run.Backend), Label: run.label() + ".visit", Workflow: wf})
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, backend.Close()) }()
+	blobs := e.Store.Blobs()
+	m, err := snapshot.Load(ctx, blobs, ref)
+	if err != nil {
+		return err
+	}
+	if _, err := backend.PrepareImage(ctx, m.Image, nil); err != nil {
+		return err
+	}
+	m.Settings.Dormant, m.Settings.Network = true, container.NetworkNone
+	if ref, err = snapshot.Save(ctx, blobs, m); err != nil {
+		return err
+	}
+	h, err := backend.Restore(ctx, ref, "visit")
+	if err != nil {
+		return err
+	}
+	return fn(backend, h)
+}
+
+// CopyOut is container.Archiver.CopyOut for the files at a point. A file that
+// the step captured is found by the name that it was captured under, even if
+// snapshots leave it out.
+func (e *Engine) CopyOut(ctx context.Context, at Point, p string, archive io.Writer) error {
+	run, err := e.Inspect(ctx, at.Run)
+	if err != nil {
+		return err
+	}
+	ref, err := run.snapshotAt(at)
+	if err == nil {
+		err = e.visit(ctx, run, at.Backend, ref, func(backend Backend, h container.Handle) error { return backend.CopyOut(ctx, h, p, archive) })
+	}
+	// Nothing has been written when the cause is one of these.
+	if step := run.byID[at.Step]; step != nil && errors.Is(err, container.ErrInvalid) && cmp.Or(at.Sandbox, step.Sandbox) == step.Sandbox {
+		if i := slices.IndexFunc(step.Captures, func(c Capture) bool { return path.Clean(c.Path) == path.Clean(p) }); i >= 0 {
+			return e.copyCapture(ctx, step.Captures[i], step.lastAttempt().Ended, archive)
+		}
+	}
+	return err
+}
+
+func (e *Engine) copyCapture(ctx context.Context, c Capture, taken time.Time, archive io.Writer) error {
+	blob, err := e.Store.Blobs().Open(ctx, c.Digest)
+	if err != nil {
+		return err
+	}
+	defer blob.Close()
+	return tarstream.Write(archive, tarstream.Plain, func(sink fstree.Sink) error {
+		meta := fstree.Meta{Kind: fstree.File, Mode: 0o644, Size: c.Size, ModTime: fstree.TimeOf(taken)}
+		if err := sink(fstree.Entry{Path: path.Base(c.Path), Meta: meta}, blob); err != nil {
+			return err
+		}
+		_, err := io.Copy(io.Discard, blob) // the store's verdict comes at the end
+		return err
+	})
+}

@@ -1,0 +1,64 @@
+package engine
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/belay-run/belay/internal/suggest"
+	"github.com/belay-run/belay/state"
+)
+
+// Inspect returns a run as it is now, whichever process has it.
+func (e *Engine) Inspect(ctx context.Context, id string) (*Run, error) {
+	// Asked before and after, so that neither a stop nor a resume in between looks like a crash.
+	held, _ := e.Store.RunHeld(ctx, id)
+	records, err := e.Store.ReadRun(ctx, id)
+	if err != nil {
+		return nil, e.explain(ctx, id, err)
+	}
+	run, err := fold(id, records)
+	if err != nil || held || run.Status != Running {
+		return run, err
+	}
+	if held, err = e.Store.RunHeld(ctx, id); err == nil && !held {
+		run.abandon()
+		run.Status = Crashed
+	}
+	return run, err
+}
+
+// List returns all runs, newest first. One that cannot be read has the status Unreadable.
+func (e *Engine) List(ctx context.Context) ([]*Run, error) {
+	ids, err := e.Store.Runs(ctx)
+	if err != nil {
+		return nil, err
+	}
+	runs := []*Run{}
+	for _, id := range ids {
+		switch run, err := e.Inspect(ctx, id); {
+		case err == nil:
+			runs = append(runs, run)
+		case !errors.Is(err, state.ErrNoSuchRun): // else removed meanwhile
+			runs = append(runs, &Run{ID: id, Status: Unreadable, Error: err.Error(), start: &runStarted{}})
+		}
+	}
+	slices.SortStableFunc(runs, func(a, b *Run) int { return b.Started.Compare(a.Started) })
+	return runs, nil
+}
+
+// explain adds the remedy to the store's errors about a run.
+func (e *Engine) explain(ctx context.Context, id string, err error) error {
+	switch {
+	case errors.Is(err, state.ErrRunHeld):
+		return fmt.Errorf("%w; follow it with belay logs -f %s, or stop it with belay cancel %[2]s", err, id)
+	case errors.Is(err, state.ErrDamaged):
+		return fmt.Errorf("%w; put back a good copy of the file", err)
+	case errors.Is(err, state.ErrNoSuchRun):
+		if ids, _ := e.Store.Runs(ctx); len(ids) > 0 {
+			return fmt.Errorf("%w; %s", err, suggest.Hint(id, ids))
+		}
+	}
+	return err
+}

@@ -1,0 +1,129 @@
+package engine
+
+import (
+	"context"
+	"errors"
+	"io"
+	"io/fs"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/belay-run/belay/container"
+	"github.com/belay-run/belay/engine/internal/steplog"
+)
+
+// pollInterval is how often a run in another process is looked at.
+const pollInterval = 100 * time.Millisecond
+
+// LogOptions chooses the output that Engine.Logs reads.
+type LogOptions struct {
+	// Step is empty for every attempt of every step, in the order that they started.
+	Step string
+	// Attempt, with Step, is an attempt's number. Zero is the latest.
+	Attempt int
+	// Follow waits for more output until the step, or else the run, has stopped.
+	Follow bool
+}
+
+// Logs passes a run's output to fn, as events of the kind EventOutput.
+func (e *Engine) Logs(ctx context.Context, id string, opts LogOptions, fn func(Event) error) error {
+	// By an attempt's seq, how much of its log has been read. It is -1 when that is all of it.
+	offsets := map[int]int64{}
+	for {
+		run, err := e.Inspect(ctx, id)
+		if err != nil {
+			return err
+		}
+		logs, more, err := run.chooseLogs(opts)
+		if err != nil {
+			return err
+		}
+		stale := false
+		for _, l := range logs {
+			if offsets[l.seq] < 0 {
+				continue
+			}
+			offsets[l.seq], err = e.readLog(ctx, id, l.Attempt, offsets[l.seq], func(chunk container.IOChunk) error {
+				return fn(Event{Kind: EventOutput, Run: id, Step: l.step, Attempt: l.Number, Output: chunk})
+			})
+			if errors.Is(err, fs.ErrNotExist) {
+				// It has written nothing, or has ended since the journal was read.
+				now, err := e.Inspect(ctx, id)
+				stale = stale || err == nil && !now.Updated.Equal(run.Updated)
+			} else if err != nil {
+				return err
+			}
+		}
+		if stale {
+			continue
+		}
+		if !opts.Follow || !more {
+			return nil
+		}
+		select {
+		case <-time.After(pollInterval):
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+type stepAttempt struct {
+	step string
+	*Attempt
+}
+
+// chooseLogs also reports whether more output may come.
+func (r *Run) chooseLogs(opts LogOptions) (logs []stepAttempt, more bool, err error) {
+	if opts.Step == "" {
+		for _, step := range r.Steps {
+			for _, a := range step.Attempts {
+				logs = append(logs, stepAttempt{step.ID, a})
+			}
+		}
+		slices.SortFunc(logs, func(a, b stepAttempt) int { return a.seq - b.seq })
+		return logs, r.Status == Running, nil
+	}
+	step, err := r.Step(opts.Step)
+	if err != nil {
+		return nil, false, err
+	}
+	more = r.Status == Running && !step.Status.committed()
+	for _, a := range slices.Backward(step.Attempts) {
+		if opts.Attempt == 0 || opts.Attempt == a.Number {
+			return []stepAttempt{{step.ID, a}}, more, nil
+		}
+	}
+	if opts.Attempt != 0 && (!opts.Follow || !more) {
+		return nil, false, invalid("step %s has no attempt %d; see belay show %s", step.ID, opts.Attempt, r.ID)
+	}
+	return nil, more, nil
+}
+
+// readLog reads on from offset, and returns the next offset, or -1 at the end of a finished log.
+func (e *Engine) readLog(ctx context.Context, id string, a *Attempt, offset int64, fn func(container.IOChunk) error) (int64, error) {
+	if a.log != "" {
+		blob, err := e.Store.Blobs().Open(ctx, a.log)
+		if err != nil {
+			return 0, err
+		}
+		defer blob.Close()
+		if _, err = io.CopyN(io.Discard, blob, offset); err == nil {
+			_, err = steplog.Read(blob, offset, fn)
+		}
+		return -1, err
+	}
+	if !a.Ended.IsZero() {
+		return -1, nil
+	}
+	live, err := os.Open(e.liveLog(id, a.seq))
+	if errors.Is(err, fs.ErrNotExist) && a.Status != Running {
+		return -1, nil
+	}
+	if err != nil {
+		return offset, err
+	}
+	defer live.Close()
+	return steplog.Read(io.NewSectionReader(live, offset, 1<<62), offset, fn)
+}

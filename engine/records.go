@@ -1,0 +1,110 @@
+package engine
+
+import (
+	"encoding/json"
+
+	"github.com/opencontainers/go-digest"
+
+	"github.com/belay-run/belay/container"
+	"github.com/belay-run/belay/internal/fault"
+	"github.com/belay-run/belay/state"
+	"github.com/belay-run/belay/state/snapshot"
+)
+
+// record is the data of a journal record. These types are a stored format: see docs/formats.md.
+type record interface {
+	recordType() string
+	// apply adds the record's meaning to a run.
+	apply(*Run, *state.Record)
+}
+
+func decodeRecord(r *state.Record) (record, error) {
+	for _, data := range []record{
+		new(stepStarted), new(stepEnded), new(runStarted), new(runAttached), new(imagePinned), new(sandboxCreated), new(runStopped),
+	} {
+		if data.recordType() != r.Type {
+			continue
+		}
+		if err := json.Unmarshal(r.Data, data); err != nil {
+			return nil, fault.Newf(state.ErrDamaged, "record %d of the journal is damaged: %w", r.Seq, err)
+		}
+		return data, nil
+	}
+	return nil, fault.Newf(state.ErrNewerFormat, "record %d of the journal is a %q, which this belay does not know; upgrade belay", r.Seq, r.Type)
+}
+
+// runStarted is a run's first record.
+type runStarted struct {
+	Name     string `json:"name"`
+	File     string `json:"file"`
+	Workflow string `json:"workflow"`
+	// Steps lists the IDs of the workflow's steps, so that listing runs parses no workflow.
+	Steps  []string                   `json:"steps"`
+	Inputs map[string]json.RawMessage `json:"inputs,omitempty"`
+	Copies []packedCopy               `json:"copies,omitempty"`
+	// Nonce tells the run from others of the same ID, in other stores or since removed.
+	Nonce string `json:"nonce"`
+	// Backend is the one that was asked for.
+	Backend string `json:"backend,omitempty"`
+}
+
+// packedCopy is the files of a workflow.Copy, as a tar archive of their destinations.
+type packedCopy struct {
+	From    string         `json:"from"`
+	To      string         `json:"to"`
+	Archive snapshot.Layer `json:"archive"`
+}
+
+// runAttached says that a process has taken the run up. It comes before all that the process creates.
+type runAttached struct {
+	Backend string `json:"backend"`
+	// Simulated is set for a backend that runs no commands.
+	Simulated        bool  `json:"simulated,omitempty"`
+	MaxSnapshotBytes int64 `json:"max_snapshot_bytes,omitempty"`
+}
+
+type imagePinned struct {
+	Sandbox string `json:"sandbox"`
+	Image   string `json:"image"`
+}
+
+// sandboxCreated has a sandbox's files before any step ran in it.
+type sandboxCreated struct {
+	Sandbox  string                `json:"sandbox"`
+	Snapshot container.SnapshotRef `json:"snapshot"`
+}
+
+type stepStarted struct {
+	Step    string `json:"step"`
+	Sandbox string `json:"sandbox,omitempty"`
+	Attempt int    `json:"attempt"`
+}
+
+// stepEnded is the verdict on an attempt. With the status succeeded or skipped, it is the step's commit.
+type stepEnded struct {
+	Step     string          `json:"step"`
+	Status   Status          `json:"status"`
+	ExitCode *int            `json:"exit_code,omitempty"`
+	Error    string          `json:"error,omitempty"`
+	Output   json.RawMessage `json:"output,omitempty"`
+	Log      digest.Digest   `json:"log,omitempty"`
+	Captures []Capture       `json:"captures,omitempty"`
+	// Snapshots has the files after the step, for each sandbox that a step has
+	// run in. Those of a failed attempt are there to be looked at, not gone on from.
+	Snapshots snapshots `json:"snapshots,omitempty"`
+}
+
+type snapshots = map[string]container.SnapshotRef
+
+type runStopped struct {
+	Status Status `json:"status"`
+	Error  string `json:"error,omitempty"`
+}
+
+func (*runStarted) recordType() string     { return "run_started" }
+func (*runAttached) recordType() string    { return "run_attached" }
+func (*imagePinned) recordType() string    { return "image_pinned" }
+func (*sandboxCreated) recordType() string { return "sandbox_created" }
+func (*stepStarted) recordType() string    { return "step_started" }
+func (*stepEnded) recordType() string      { return "step_ended" }
+func (*runStopped) recordType() string     { return "run_stopped" }

@@ -1,0 +1,100 @@
+package workflow
+
+import (
+	"maps"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/belay-run/belay/container"
+	"github.com/belay-run/belay/internal/fault"
+	"github.com/belay-run/belay/internal/textfile"
+)
+
+// Load reads and parses a workflow file.
+func Load(file string) (*Workflow, error) {
+	data, err := textfile.Read(file)
+	if err != nil {
+		return nil, fault.Newf(container.ErrInvalid, "cannot read the workflow: %w", err)
+	}
+	return Parse(file, data)
+}
+
+// Parse parses and validates a workflow. It reads no other file.
+func Parse(file string, data []byte) (*Workflow, error) {
+	root, text, err := parseYAML(file, data)
+	if err != nil {
+		return nil, err
+	}
+	if root.kind == nothing {
+		return nil, root.pos.Errorf("the workflow is empty; it needs version, sandboxes and steps")
+	}
+	base := filepath.Base(file)
+	p := parse{w: &Workflow{File: file, Text: text, Name: strings.TrimSuffix(base, filepath.Ext(base))}}
+	p.workflow(root)
+	if err := p.err(); err != nil {
+		return nil, err
+	}
+	return p.w, nil
+}
+
+type parse struct {
+	decoder
+	w *Workflow
+}
+
+func (p *parse) workflow(root *node) {
+	// A later version's keys would only make for confusing errors.
+	if version := root.get("version"); version != nil && !slices.Contains([]string{"1", "1.0"}, strings.TrimSpace(version.text)) {
+		p.fail(version.pos, "this belay reads workflows of version 1, not %q; write version: 1, or upgrade belay", version.text)
+		return
+	}
+	later := func(*node) {} // these refer to the others, wherever they stand
+	p.fields(root, "a workflow", fields{
+		"version": later, "env": later, "sandboxes": later, "steps": later,
+		"name":    func(n *node) { p.w.Name = p.literal(n, "name") },
+		"inputs":  func(n *node) { p.entries(n, "inputs", p.input) },
+		"secrets": func(n *node) { p.items(n, "secrets", p.secret) },
+	}, "version", "sandboxes", "steps")
+
+	atStart := visible{inputs: make([]string, len(p.w.Inputs))}
+	for i, input := range p.w.Inputs {
+		atStart.inputs[i] = input.Name
+	}
+	if n := root.get("env"); n != nil {
+		p.w.Env = p.env(n, atStart.withSecrets(p.w.Secrets))
+	}
+	if n := root.get("sandboxes"); n != nil {
+		p.entries(n, "sandboxes", func(key, value *node) { p.sandbox(key, value, atStart) })
+		if len(n.items) == 0 && n.kind != scalar {
+			p.fail(n.pos, "a workflow needs a sandbox, such as dev: {image: alpine}")
+		}
+	}
+	if n := root.get("steps"); n != nil {
+		inSteps := atStart
+		inSteps.steps = map[string]bool{}
+		p.w.Steps = p.steps(n, "steps", inSteps)
+	}
+}
+
+func (p *parse) secret(n *node) {
+	name := p.variable(n)
+	if slices.Contains(p.w.Secrets, name) {
+		p.fail(n.pos, "the secret %s is listed twice", name)
+	}
+	p.w.Secrets = append(p.w.Secrets, name)
+}
+
+func (p *parse) env(n *node, v visible) map[string]*Template {
+	env := map[string]*Template{}
+	p.entries(n, "env", func(key, value *node) {
+		if value.kind == nothing {
+			p.fail(value.pos, `the variable %s has no value; for an empty one, write ""`, key.text)
+			return
+		}
+		env[p.variable(key)] = p.template(value, "a variable's value", v)
+	})
+	return env
+}
+
+func keysOf[V any](m map[string]V) []string { return slices.Collect(maps.Keys(m)) }

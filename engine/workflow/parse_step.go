@@ -1,0 +1,91 @@
+package workflow
+
+import (
+	"regexp"
+	"strings"
+
+	"github.com/belay-run/belay/internal/suggest"
+)
+
+// maxScriptBytes is Linux's limit on one argument.
+const maxScriptBytes = 128<<10 - 1
+
+// steps parses a sequence, and adds each step to v.steps once it is parsed.
+func (p *parse) steps(n *node, what string, v visible) (steps []*Step) {
+	if len(n.items) == 0 && (n.kind == list || n.kind == nothing) {
+		p.fail(n.pos, "%s needs at least one step", what)
+	}
+	p.items(n, what, func(item *node) {
+		step := p.step(item, v)
+		if id := item.get("id"); id != nil && v.steps[step.ID] {
+			p.fail(id.pos, "an earlier step has the id %q; give each its own", step.ID)
+		}
+		v.steps[step.ID] = true
+		steps = append(steps, step)
+	})
+	return steps
+}
+
+func (p *parse) step(n *node, v visible) *Step {
+	s := &Step{Retry: Retry{Attempts: 1}}
+	var in *Sandbox
+	if n.kind == mapping {
+		in = p.in(n, s)
+	}
+	p.fields(n, "a step", fields{
+		"id":            func(n *node) { s.ID = p.name(n, "a step's id") },
+		"if":            func(n *node) { s.If = p.condition(n, v) },
+		"in":            func(*node) {},
+		"run":           func(n *node) { s.Run = p.script(n) },
+		"env":           func(n *node) { s.Env = p.env(n, v.withSecrets(p.w.Secrets)) },
+		"user":          func(n *node) { s.User = p.literal(n, "user") },
+		"workdir":       func(n *node) { s.Workdir = p.literal(n, "workdir") },
+		"copy":          func(n *node) { s.Copy = p.copies(n, in, v) },
+		"timeout":       func(n *node) { s.Timeout = p.duration(n, "timeout") },
+		"retry":         func(n *node) { p.retry(n, &s.Retry) },
+		"capture":       func(n *node) { s.Capture = p.literals(n, "capture") },
+		"output_schema": func(n *node) { s.OutputSchema = p.schema(n) },
+	}, "id", "run")
+	return s
+}
+
+// in finds the sandbox that a step runs in. It returns nil after an error.
+func (p *parse) in(step *node, s *Step) *Sandbox {
+	var names []string
+	for _, sandbox := range p.w.Sandboxes {
+		names = append(names, sandbox.Name)
+	}
+	switch n := step.get("in"); {
+	case len(names) == 0: // already an error
+	case n == nil && len(names) == 1:
+		s.Sandbox = names[0]
+	case n == nil:
+		p.fail(step.pos, `with several sandboxes, a step needs "in"; use one of: %s`, strings.Join(names, ", "))
+	default:
+		if s.Sandbox = p.text(n, "in"); n.kind == scalar && p.w.Sandbox(s.Sandbox) == nil {
+			p.fail(n.pos, "there is no sandbox %q; %s", s.Sandbox, suggest.Hint(s.Sandbox, names))
+		}
+	}
+	return p.w.Sandbox(s.Sandbox)
+}
+
+var embedded = regexp.MustCompile(`\$\{\{\s*([^\n]{0,80}?)\s*(\}\}|\n|$)|\$\{\{`)
+
+func (p *parse) script(n *node) string {
+	if match := embedded.FindStringSubmatch(n.text); match != nil {
+		p.fail(n.pos, "run cannot hold ${{ }}, since the value would become shell code; pass it in a variable:\n"+
+			"    env: {VALUE: %q}\n    run: echo \"$VALUE\"", "${{ "+match[1]+" }}")
+		return n.text
+	}
+	if len(n.text) > maxScriptBytes {
+		p.fail(n.pos, "run takes %d bytes, and Linux allows less than 128 KiB; copy the script in as a file", len(n.text))
+	}
+	return p.literal(n, "run")
+}
+
+func (p *parse) retry(n *node, r *Retry) {
+	p.fields(n, "retry", fields{
+		"attempts": func(n *node) { r.Attempts = p.integer(n, "attempts", 1, 1000) },
+		"backoff":  func(n *node) { r.Backoff = p.duration(n, "backoff") },
+	}, "attempts")
+}

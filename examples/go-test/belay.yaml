@@ -1,0 +1,31 @@
+# Compiles and tests a Go package with this machine's own toolchain.
+#
+#   belay run examples/go-test/belay.yaml --id go --input goroot="$(go env GOROOT)"
+#   belay cp go:build:greet .
+version: 1
+name: go-test
+inputs:
+  goroot:
+    description: Where Go is installed. The image "host" shows only what is below /usr.
+    default: /usr/local/go
+sandboxes:
+  dev:
+    image: host
+    copy: {./greet: /workspace}
+    env:
+      PATH: ${{ inputs.goroot }}/bin:/usr/bin:/bin
+    resources: {memory: 2GiB}
+    snapshot:
+      exclude: [/root/.cache, /root/.config] # Go can rebuild these
+steps:
+  - id: test
+    run: go test -cover ./...
+    timeout: 10m
+
+  - id: build
+    run: |
+      go build -o greet . &&
+      echo "{\"says\": \"$(./greet climber)\"}" > "$BELAY_OUTPUT"
+    output_schema:
+      type: object
+      required: [says]

@@ -1,0 +1,42 @@
+package integ
+
+import (
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/belay-run/belay/internal/testbed"
+)
+
+func example(t *testing.T, name string) string {
+	file, err := filepath.Abs(filepath.Join("..", "examples", name, "belay.yaml"))
+	testbed.Check(t, err)
+	return file
+}
+
+func TestGoExample(t *testing.T) {
+	t.Parallel()
+	u, root := newUser(t, "local"), goroot(t)
+	if !strings.HasPrefix(root, "/usr/") {
+		testbed.Need(t, "Go installed below /usr", os.ErrNotExist)
+	}
+	testbed.Contains(t, u.belay("run", example(t, "go-test"), "--id", "go", "--input", "goroot="+root), "ok  \texample.com/greet")
+	u.belay("cp", "go:build:greet", ".")
+	out, err := exec.CommandContext(t.Context(), filepath.Join(u.dir, "greet")).Output()
+	testbed.Check(t, err)
+	testbed.Equal(t, "the built program says", string(out), "On belay?\n")
+}
+
+func TestLibraryExample(t *testing.T) {
+	t.Parallel()
+	newUser(t, "local")
+	for _, initPath := range []string{"", "absent"} {
+		cmd := exec.CommandContext(t.Context(), filepath.Join(bin, "library"))
+		cmd.Env = append(os.Environ(), "BELAY_INIT="+initPath)
+		out, err := cmd.CombinedOutput()
+		testbed.Contains(t, string(out), "original: second\nfork: first\n")
+		testbed.Check(t, err)
+	}
+}

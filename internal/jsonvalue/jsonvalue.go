@@ -1,0 +1,88 @@
+// Package jsonvalue converts between JSON and the values that expressions work on.
+package jsonvalue
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"io"
+)
+
+// MaxDepth is how deeply a value may nest.
+const MaxDepth = 64
+
+// Parse decodes exactly one JSON value, leaving its numbers as json.Number.
+func Parse(data []byte) (any, error) {
+	dec := json.NewDecoder(bytes.NewReader(data))
+	dec.UseNumber()
+	var v any
+	if err := dec.Decode(&v); err != nil {
+		return nil, err
+	}
+	if _, err := dec.Token(); !errors.Is(err, io.EOF) {
+		return nil, errors.New("more text follows the first value")
+	}
+	if depth(v) > MaxDepth {
+		return nil, errors.New("it is nested more than 64 levels deep")
+	}
+	return v, nil
+}
+
+func depth(v any) (deepest int) {
+	switch v := v.(type) {
+	case []any:
+		for _, item := range v {
+			deepest = max(deepest, depth(item))
+		}
+	case map[string]any:
+		for _, item := range v {
+			deepest = max(deepest, depth(item))
+		}
+	}
+	return deepest + 1
+}
+
+// Map returns a copy of v with f applied to every key and to every value that is no list or object.
+func Map(v any, f func(any) any) any {
+	switch v := v.(type) {
+	case []any:
+		out := make([]any, len(v))
+		for i, item := range v {
+			out[i] = Map(item, f)
+		}
+		return out
+	case map[string]any:
+		out := make(map[string]any, len(v))
+		for key, item := range v {
+			out[f(key).(string)] = Map(item, f)
+		}
+		return out
+	}
+	return f(v)
+}
+
+// Native decodes JSON that has been through Parse before. Whole numbers become
+// ints, and the others float64s. No data is nil.
+func Native(data json.RawMessage) any {
+	v, _ := Parse(data)
+	return Map(v, func(v any) any {
+		number, ok := v.(json.Number)
+		if !ok {
+			return v
+		}
+		if n, err := number.Int64(); err == nil {
+			return int(n)
+		}
+		f, _ := number.Float64() // at worst infinite
+		return f
+	})
+}
+
+// Marshal is json.Marshal without the escapes that are meant for HTML.
+func Marshal(v any) (json.RawMessage, error) {
+	var buf bytes.Buffer
+	enc := json.NewEncoder(&buf)
+	enc.SetEscapeHTML(false)
+	err := enc.Encode(v)
+	return bytes.TrimSuffix(buf.Bytes(), []byte("\n")), err
+}
