@@ -2,7 +2,7 @@
 
 export PATH := $(PATH):/usr/local/go/bin:$(HOME)/.cache/belay/go/bin
 
-.PHONY: build demo test lint bench clean
+.PHONY: build demo test test-all lint bench clean
 
 build: ## Build bin/belay, and bin/belay-init for Linux sandboxes
 	@scripts/setup build
@@ -16,9 +16,13 @@ test: ## Run the tests, against a private Docker daemon if none is reachable
 	@scripts/setup test
 	scripts/with-docker go test -race -timeout 30m -parallel 4 ./...
 
+test-all: test ## Run the slow suites too
+	@scripts/setup test-all
+	scripts/with-docker go test -race -timeout 60m -parallel 4 -tags slow -run Slow ./...
+
 lint: ## Run go vet and golangci-lint
 	@scripts/setup build
-	go vet ./...
+	go vet -tags slow ./...
 	GOOS=darwin go vet ./...
 	go tool -modfile=tools/go.mod golangci-lint run
 

@@ -10,7 +10,7 @@ import (
 	"github.com/docker/docker/client"
 	"github.com/spf13/cobra"
 
-	"github.com/belay-run/belay/backends/docker"
+	"github.com/belay-run/belay/backends/compose"
 	"github.com/belay-run/belay/backends/fake"
 	"github.com/belay-run/belay/backends/local"
 	"github.com/belay-run/belay/container"
@@ -41,6 +41,10 @@ func backendFlag(cmd *cobra.Command, name *string, usage string) {
 }
 
 const asBefore = " (default: the one that the run used last)"
+
+func hostAccessFlag(cmd *cobra.Command, allow *bool) {
+	cmd.Flags().BoolVar(allow, "allow-host-access", false, "let Compose files reach into this machine: privileged, host namespaces, bind mounts anywhere")
+}
 
 // engine opens the store, and returns an engine that reports to the terminal.
 func (a *app) engine() (*engine.Engine, error) {
@@ -100,6 +104,9 @@ func (b backends) auto(ctx context.Context, req engine.BackendRequest) (engine.B
 
 func (b backends) local(req engine.BackendRequest) (engine.Backend, error) {
 	if req.Workflow != nil {
+		if slices.ContainsFunc(req.Workflow.Sandboxes, func(s *workflow.Sandbox) bool { return s.Spec.Compose != nil }) {
+			return nil, usagef("the local backend runs no Compose labs; use the Docker backend")
+		}
 		if slices.ContainsFunc(req.Workflow.Sandboxes, func(s *workflow.Sandbox) bool { return s.Spec.Network.Mode == container.NetworkFull }) {
 			return nil, usagef("the local backend has no network: full; use the Docker backend")
 		}
@@ -112,7 +119,7 @@ func (b backends) local(req engine.BackendRequest) (engine.Backend, error) {
 
 // dockerBackend owns its client.
 type dockerBackend struct {
-	*docker.Backend
+	*compose.Backend
 	client *client.Client
 }
 
@@ -123,7 +130,11 @@ func (b backends) docker(ctx context.Context, req engine.BackendRequest) (engine
 	if err != nil {
 		return nil, err
 	}
-	backend, err := docker.New(cli, req.Label, b.store.Blobs(), docker.WithWarnings(b.progress.warn))
+	opts := []compose.Option{compose.WithWarnings(b.progress.warn), compose.WithSecrets(req.Secrets), compose.WithKey(b.store.Key)}
+	if req.HostAccess {
+		opts = append(opts, compose.WithHostAccess())
+	}
+	backend, err := compose.New(cli, req.Label, b.store.Blobs(), opts...)
 	if err != nil {
 		return nil, errors.Join(err, cli.Close())
 	}

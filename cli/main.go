@@ -43,6 +43,7 @@ func Main() int {
 	ctx, stop := interruptible()
 	defer stop()
 	a := &app{stdout: os.Stdout, stderr: os.Stderr, progress: newProgress(os.Stdout, os.Stderr)}
+	a.progress.adoptLibraryLogs()
 
 	// Whatever cobra refuses before a command starts is a matter of usage.
 	started := false

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/docker/go-units"
+	"github.com/sirupsen/logrus"
 	"golang.org/x/term"
 
 	"github.com/belay-run/belay/container"
@@ -55,6 +56,21 @@ func newProgress(stdout, stderr *os.File) *progress {
 	errs, err2 := stderr.Stat()
 	p.shared = err1 == nil && err2 == nil && os.SameFile(out, errs)
 	return p
+}
+
+// adoptLibraryLogs shows as warnings what Compose and libcontainer would print in a format of their own.
+func (p *progress) adoptLibraryLogs() {
+	logrus.SetOutput(io.Discard)
+	logrus.AddHook(libraryLogs{p})
+}
+
+type libraryLogs struct{ *progress }
+
+func (libraryLogs) Levels() []logrus.Level { return []logrus.Level{logrus.WarnLevel} }
+
+func (l libraryLogs) Fire(entry *logrus.Entry) error {
+	l.warn(entry.Message)
+	return nil
 }
 
 // keepStdoutFree sends the steps' stdout to stderr.

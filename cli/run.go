@@ -13,6 +13,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/belay-run/belay/backends/compose"
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/engine"
 	"github.com/belay-run/belay/engine/workflow"
@@ -70,6 +71,7 @@ progress goes to stderr. With --json, stdout has only the result.`,
 	}
 	cmd.Flags().StringVar(&opts.ID, "id", "", "name the run (default: made from the date)")
 	backendFlag(cmd, &opts.Backend, "")
+	hostAccessFlag(cmd, &opts.HostAccess)
 	inputs.add(cmd)
 	return a.jsonFlag(cmd)
 }
@@ -93,6 +95,7 @@ the workflow, so only its secrets need to be in the environment.`,
 		},
 	}
 	backendFlag(cmd, &opts.Backend, asBefore)
+	hostAccessFlag(cmd, &opts.HostAccess)
 	cmd.Flags().StringVar(&maxSize, "max-snapshot-size", "", "replace every sandbox's snapshot.max_size with this `size`, such as 2GiB")
 	return a.jsonFlag(cmd)
 }
@@ -118,6 +121,9 @@ func (a *app) drive(execute func(*engine.Engine) (*engine.Run, error)) error {
 		a.next = "To continue: belay resume " + run.ID
 		if errors.Is(err, container.ErrSnapshotTooLarge) {
 			a.next += " --max-snapshot-size SIZE"
+		}
+		if errors.Is(err, compose.ErrHostAccess) {
+			a.next = "If you trust the Compose file with this machine: belay resume " + run.ID + " --allow-host-access"
 		}
 	}
 	return errors.Join(err, a.report(run, func(io.Writer) {}))

@@ -74,6 +74,14 @@ type ImagePreparer interface {
 	PrepareImage(ctx context.Context, image string, progress func(done, total int64)) (string, error)
 }
 
+// LabPreparer is a backend that takes ContainerSpec.Compose.
+type LabPreparer interface {
+	// PrepareLab reads a project, builds and pulls its images, and stores all
+	// that it takes to start it again, bind mounts aside. It returns a reference
+	// for ContainerSpec.Image, and the names of the services.
+	PrepareLab(ctx context.Context, project Compose, progress func(done, total int64)) (ref string, services []string, err error)
+}
+
 // Sweeper cleans up after a process that died.
 type Sweeper interface {
 	// Sweep removes everything labelled with the backend's run ID, whichever
@@ -90,6 +98,9 @@ type Handle struct {
 	// ResolvedImageDigest is the pinned reference of the image that was
 	// started, in a form that ContainerSpec.Image takes.
 	ResolvedImageDigest string
+	// Service is the service of a lab that commands and files go to. It starts as
+	// the default one; set it in a copy of the handle to reach another.
+	Service string
 }
 
 // SnapshotRef names a snapshot: it is the digest of its manifest in the blob store.

@@ -12,11 +12,19 @@ type ContainerSpec struct {
 
 	// Image is a registry reference; a path, starting with "/", "./" or "../",
 	// to an OCI layout, an image archive or a root filesystem; or what
-	// ImagePreparer.PrepareImage returned.
+	// ImagePreparer.PrepareImage or LabPreparer.PrepareLab returned.
 	Image string
 	// PullIfAbsent lets Create pull Image, which must then be pinned by digest.
-	// Without it, a registry image must be present already.
+	// Without it, a registry image must be present already. A lab's images may be tags.
 	PullIfAbsent bool
+
+	// Compose, in place of Image, makes the sandbox a lab of several services.
+	// The fields below then apply to commands in the service named by Service,
+	// but for Entrypoint and Cmd, which a lab does not take, and Network and
+	// Snapshot, which apply to all of it.
+	Compose *Compose
+	// Service is a lab's default service. It may be left out if there is only one.
+	Service string
 
 	// Entrypoint and Cmd replace the image's unless nil. As in Docker, setting
 	// Entrypoint also drops the image's Cmd.
@@ -32,6 +40,15 @@ type ContainerSpec struct {
 	Resources Resources
 	Network   Network
 	Snapshot  SnapshotPolicy
+}
+
+// Compose names the files of a Compose project.
+type Compose struct {
+	// Files are merged in order. The first one's directory is the project's.
+	Files    []string
+	Profiles []string
+	// EnvFiles are read for interpolation, in place of the project's .env.
+	EnvFiles []string
 }
 
 // Resources limits a sandbox as a whole.

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/hex"
@@ -30,7 +31,7 @@ func (b *branch) runCommand(ctx context.Context, id string, step *workflow.Step)
 		}
 		past := b.step(id)
 		a := &attempt{
-			branch: b, id: id, spec: step, live: live, env: env,
+			branch: b, id: id, spec: step, live: live, handle: inService(live.handle, step.Service), env: env,
 			number: past.failures + 1, last: past.failures-past.spent+1 >= step.Retry.Attempts,
 		}
 		switch err := a.try(ctx); {
@@ -41,7 +42,7 @@ func (b *branch) runCommand(ctx context.Context, id string, step *workflow.Step)
 		case a.last || errors.Is(err, container.ErrSnapshotTooLarge):
 			return stepError(id, err)
 		}
-		live.hasOutput = true // for all that is known
+		live.hasOutput[a.handle.Service] = true // for all that is known
 		if err := b.discard(ctx, live); err != nil {
 			return err
 		}
@@ -69,12 +70,19 @@ func (b *branch) environment(id string, step *workflow.Step) (map[string]string,
 	return env, nil
 }
 
+// inService returns the handle of one of a lab's services. An empty name leaves it as it is.
+func inService(h container.Handle, service string) container.Handle {
+	h.Service = cmp.Or(service, h.Service)
+	return h
+}
+
 // attempt is one execution of a step's command.
 type attempt struct {
 	*branch
 	id     string
 	spec   *workflow.Step
 	live   *liveSandbox
+	handle container.Handle
 	env    map[string]string
 	number int
 	last   bool
@@ -83,7 +91,7 @@ type attempt struct {
 // try records the attempt's start and its end. If the step itself failed, the error is an ErrFailed.
 func (a *attempt) try(ctx context.Context) error {
 	began := time.Now()
-	seq, err := a.record(ctx, &stepStarted{Step: a.id, Sandbox: a.live.Name, Attempt: a.number})
+	seq, err := a.record(ctx, &stepStarted{Step: a.id, Sandbox: a.live.Name, Service: a.spec.Service, Attempt: a.number})
 	if err != nil {
 		return err
 	}
@@ -130,7 +138,7 @@ var errTimedOut = errors.New("timed out")
 
 // exec runs the command, and fails unless it exits with 0.
 func (a *attempt) exec(ctx context.Context, log *logWriter, ended *stepEnded) error {
-	if err := errors.Join(a.copyIn(ctx, a.live.handle, a.spec.Copy), a.clearOutput(ctx)); err != nil {
+	if err := errors.Join(a.copyIn(ctx, a.handle, a.spec.Copy), a.clearOutput(ctx)); err != nil {
 		return err
 	}
 	running, stop := context.WithCancelCause(ctx)
@@ -139,7 +147,7 @@ func (a *attempt) exec(ctx context.Context, log *logWriter, ended *stepEnded) er
 		defer time.AfterFunc(a.spec.Timeout, func() { stop(errTimedOut) }).Stop()
 	}
 	a.env["BELAY_ATTEMPT"] = strconv.Itoa(a.number)
-	chunks, results, err := a.backend.Exec(running, a.live.handle, container.Cmd{Run: a.spec.Run, Env: a.env, User: a.spec.User, Workdir: a.spec.Workdir})
+	chunks, results, err := a.backend.Exec(running, a.handle, container.Cmd{Run: a.spec.Run, Env: a.env, User: a.spec.User, Workdir: a.spec.Workdir})
 	result := container.ExecResult{Err: err}
 	if err == nil {
 		for chunk := range chunks {

@@ -26,10 +26,19 @@ import (
 
 const ignoreFile = ".belayignore"
 
-// Check makes sure that the files a workflow copies exist, as far as that can be
-// known without its inputs.
+// Check makes sure that the files a workflow copies, and its Compose files, exist,
+// as far as that can be known without its inputs.
 func Check(wf *workflow.Workflow) error {
 	var errs []error
+	for _, sandbox := range wf.Sandboxes {
+		if lab := sandbox.Spec.Compose; lab != nil {
+			for _, file := range hostPaths(wf.File, slices.Concat(lab.Files, lab.EnvFiles)) {
+				if _, err := os.Stat(file); err != nil {
+					errs = append(errs, sandbox.Pos.Errorf("cannot read %s: %v; the path is relative to the workflow's file", file, errors.Unwrap(err)))
+				}
+			}
+		}
+	}
 	for _, c := range wf.Copies() {
 		if _, fixed := c.From.Constant(); fixed {
 			_, _, err := copySource(wf, c, nil)

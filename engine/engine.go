@@ -37,7 +37,7 @@ type Engine struct {
 }
 
 // Backend is what the engine needs of a backend. If it is a container.Sweeper
-// too, it is used to clean up after a process that died.
+// too, it is used to clean up after a process that died. Labs need a container.LabPreparer.
 type Backend interface {
 	container.Backend
 	container.Archiver
@@ -51,8 +51,12 @@ type Backend interface {
 type BackendRequest struct {
 	Name string
 	// Label is the run ID to give the backend. Unlike a run's own, it is unique across stores.
-	Label    string
+	Label string
+	// Workflow is nil if the backend is wanted only to sweep.
 	Workflow *workflow.Workflow
+	// Secrets and HostAccess are for labs.
+	Secrets    map[string]string
+	HostAccess bool
 }
 
 // StartOptions are the choices for a new run.
@@ -63,6 +67,8 @@ type StartOptions struct {
 	Inputs map[string]string
 	// Backend is passed to Engine.Open.
 	Backend string
+	// HostAccess lets the run's labs reach into the host.
+	HostAccess bool
 }
 
 // ResumeOptions are the choices for going on with a run.
@@ -71,6 +77,8 @@ type ResumeOptions struct {
 	Backend string
 	// MaxSnapshotBytes, if set, replaces every sandbox's snapshot size cap from now on.
 	MaxSnapshotBytes int64
+	// HostAccess lets the run's labs reach into the host from now on.
+	HostAccess bool
 }
 
 // Start records a new run and executes it. Paths in the workflow are relative to wf.File.
@@ -103,7 +111,7 @@ func (e *Engine) Start(ctx context.Context, wf *workflow.Workflow, opts StartOpt
 	if err != nil {
 		return nil, err
 	}
-	return e.execute(ctx, journal, run, wf, ResumeOptions{})
+	return e.execute(ctx, journal, run, wf, ResumeOptions{HostAccess: opts.HostAccess})
 }
 
 // prepare gathers all that a run needs from outside, so that it can go on without.

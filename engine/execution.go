@@ -6,11 +6,9 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"path/filepath"
 	"sync"
 
 	"github.com/belay-run/belay/engine/workflow"
-	"github.com/belay-run/belay/internal/imageref"
 	"github.com/belay-run/belay/internal/mask"
 	"github.com/belay-run/belay/state"
 )
@@ -71,7 +69,11 @@ func (e *maskedError) Unwrap() error { return e.cause }
 
 func (x *execution) proceed(ctx context.Context, opts ResumeOptions) error {
 	run := x.run
-	backend, name, err := x.Open(ctx, BackendRequest{Name: cmp.Or(opts.Backend, run.Backend, run.start.Backend), Label: run.label(), Workflow: x.wf})
+	req := BackendRequest{
+		Name: cmp.Or(opts.Backend, run.Backend, run.start.Backend), Label: run.label(),
+		Workflow: x.wf, Secrets: x.secrets, HostAccess: opts.HostAccess || run.attached.HostAccess,
+	}
+	backend, name, err := x.Open(ctx, req)
 	if err != nil {
 		return err
 	}
@@ -82,7 +84,7 @@ func (x *execution) proceed(ctx context.Context, opts ResumeOptions) error {
 		}
 	}()
 	attached := &runAttached{
-		Backend: name, Simulated: !backend.Capabilities().Shell,
+		Backend: name, Simulated: !backend.Capabilities().Shell, HostAccess: req.HostAccess,
 		MaxSnapshotBytes: cmp.Or(opts.MaxSnapshotBytes, run.attached.MaxSnapshotBytes),
 	}
 	if len(run.Images) > 0 && attached.Simulated != run.attached.Simulated {
@@ -99,41 +101,6 @@ func (x *execution) proceed(ctx context.Context, opts ResumeOptions) error {
 		return err
 	}
 	return top.runSteps(ctx, x.wf.Steps)
-}
-
-// prepareImages pins each image the first time, and later makes sure that the backend has it.
-func (x *execution) prepareImages(ctx context.Context, scope *workflow.Scope) error {
-	for _, sandbox := range x.wf.Sandboxes {
-		ref, wasPinned := x.run.Images[sandbox.Name]
-		if !wasPinned {
-			var err error
-			if ref, err = sandbox.Image.Render(scope); err != nil {
-				return err
-			}
-			if imageref.IsPath(ref) {
-				ref = hostPath(x.run.File, ref)
-			}
-		}
-		x.busy("preparing the image of %s", sandbox.Name)
-		pinned, err := x.backend.PrepareImage(ctx, ref, func(done, total int64) {
-			x.emit(Event{Kind: EventBusy, Message: "pulling " + ref, Done: done, Total: total})
-		})
-		if err == nil && !wasPinned {
-			_, err = x.record(ctx, &imagePinned{sandbox.Name, pinned})
-		}
-		if err != nil {
-			return fmt.Errorf("sandbox %s: %w", sandbox.Name, err)
-		}
-	}
-	return nil
-}
-
-// hostPath resolves a path that is written in the workflow at file.
-func hostPath(file, p string) string {
-	if filepath.IsAbs(p) {
-		return filepath.Clean(p)
-	}
-	return filepath.Join(filepath.Dir(file), p)
 }
 
 // record appends to the journal, even after ctx has ended, and returns the record's number.

@@ -8,10 +8,12 @@ import (
 	"maps"
 	"path"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/internal/fstree"
+	"github.com/belay-run/belay/internal/mask"
 	"github.com/belay-run/belay/internal/suggest"
 	"github.com/belay-run/belay/internal/tarstream"
 	"github.com/belay-run/belay/state/snapshot"
@@ -20,33 +22,42 @@ import (
 // Point names the files of a run after one of its steps.
 type Point struct {
 	Run, Step string
-	// Sandbox defaults to the one that the step ran in, or to the only one.
+	// Sandbox, which may be "lab:service", defaults to where the step ran, or to the only one.
 	Sandbox string
 	// Backend, for what needs a sandbox, defaults to the one that the run used last.
 	Backend string
 }
 
-// snapshotAt finds the snapshot that a point means.
-func (r *Run) snapshotAt(at Point) (container.SnapshotRef, error) {
-	step, err := r.Step(at.Step)
-	if err != nil {
-		return "", err
+// place is what a Point means.
+type place struct {
+	step             *Step
+	sandbox, service string
+	ref              container.SnapshotRef
+}
+
+// locate fills in as much as it can, even with an error.
+func (r *Run) locate(at Point) (p place, err error) {
+	if p.step, err = r.Step(at.Step); err != nil {
+		return p, err
+	}
+	step := p.step
+	if p.sandbox, p.service, _ = strings.Cut(at.Sandbox, ":"); at.Sandbox == "" {
+		p.sandbox, p.service = step.Sandbox, step.Service
 	}
 	if !step.Status.committed() && step.Snapshots == nil {
-		return "", invalid("step %s is %s, and has saved no files; choose an earlier step", step.ID, step.Status)
+		return p, invalid("step %s is %s, and has saved no files; choose an earlier step", step.ID, step.Status)
 	}
 	names := slices.Sorted(maps.Keys(r.Images))
-	name := cmp.Or(at.Sandbox, step.Sandbox)
 	switch {
-	case name == "" && len(names) == 1:
-		name = names[0]
-	case !slices.Contains(names, name):
-		return "", invalid("name a sandbox of the run with --sandbox; %s", suggest.Hint(name, names))
+	case p.sandbox == "" && len(names) == 1:
+		p.sandbox = names[0]
+	case !slices.Contains(names, p.sandbox):
+		return p, invalid("name a sandbox of the run with --sandbox; %s", suggest.Hint(p.sandbox, names))
 	}
-	if ref := cmp.Or(step.Snapshots[name], r.initial[name]); ref != "" {
-		return ref, nil
+	if p.ref = cmp.Or(step.Snapshots[p.sandbox], r.initial[p.sandbox]); p.ref == "" {
+		return p, invalid("there is no snapshot of sandbox %s at step %s: it takes none, or had not started; only captured files are kept", p.sandbox, step.ID)
 	}
-	return "", invalid("there is no snapshot of sandbox %s at step %s: it takes none, or had not started; only captured files are kept", name, step.ID)
+	return p, nil
 }
 
 // visit calls fn with a throwaway sandbox that has the files of ref, and in which nothing runs.
@@ -56,7 +67,14 @@ func (e *Engine) visit(ctx context.Context, run *Run, backendName string, ref co
 		return err
 	}
 	// A label of its own, or resuming the run would sweep it away.
-	backend, _, err := e.Open(ctx, BackendRequest{Name: cmp.Or(backendName, run.Backend), Label: run.label() + ".visit", Workflow: wf})
+	req := BackendRequest{
+		Name: cmp.Or(backendName, run.Backend), Label: run.label() + ".visit",
+		Workflow: wf, Secrets: map[string]string{}, HostAccess: run.attached.HostAccess,
+	}
+	for _, name := range wf.Secrets {
+		req.Secrets[name] = mask.Hidden
+	}
+	backend, _, err := e.Open(ctx, req)
 	if err != nil {
 		return err
 	}
@@ -88,12 +106,14 @@ func (e *Engine) CopyOut(ctx context.Context, at Point, p string, archive io.Wri
 	if err != nil {
 		return err
 	}
-	ref, err := run.snapshotAt(at)
+	where, err := run.locate(at)
 	if err == nil {
-		err = e.visit(ctx, run, at.Backend, ref, func(backend Backend, h container.Handle) error { return backend.CopyOut(ctx, h, p, archive) })
+		err = e.visit(ctx, run, at.Backend, where.ref, func(backend Backend, h container.Handle) error {
+			return backend.CopyOut(ctx, inService(h, where.service), p, archive)
+		})
 	}
 	// Nothing has been written when the cause is one of these.
-	if step := run.byID[at.Step]; step != nil && errors.Is(err, container.ErrInvalid) && cmp.Or(at.Sandbox, step.Sandbox) == step.Sandbox {
+	if step := where.step; step != nil && errors.Is(err, container.ErrInvalid) && where.sandbox == step.Sandbox {
 		if i := slices.IndexFunc(step.Captures, func(c Capture) bool { return path.Clean(c.Path) == path.Clean(p) }); i >= 0 {
 			return e.copyCapture(ctx, step.Captures[i], step.lastAttempt().Ended, archive)
 		}

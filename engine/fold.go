@@ -69,7 +69,7 @@ func (d *sandboxCreated) apply(r *Run, _ *state.Record) { r.initial[d.Sandbox] =
 
 func (d *stepStarted) apply(r *Run, envelope *state.Record) {
 	step := r.step(d.Step)
-	step.Status, step.Sandbox, step.Snapshots = Running, d.Sandbox, nil
+	step.Status, step.Sandbox, step.Service, step.Snapshots = Running, d.Sandbox, d.Service, nil
 	step.Attempts = append(step.Attempts, &Attempt{Number: d.Attempt, Status: Running, Started: envelope.Time, seq: envelope.Seq})
 }
 

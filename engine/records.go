@@ -61,6 +61,7 @@ type runAttached struct {
 	// Simulated is set for a backend that runs no commands.
 	Simulated        bool  `json:"simulated,omitempty"`
 	MaxSnapshotBytes int64 `json:"max_snapshot_bytes,omitempty"`
+	HostAccess       bool  `json:"host_access,omitempty"`
 }
 
 type imagePinned struct {
@@ -77,6 +78,7 @@ type sandboxCreated struct {
 type stepStarted struct {
 	Step    string `json:"step"`
 	Sandbox string `json:"sandbox,omitempty"`
+	Service string `json:"service,omitempty"`
 	Attempt int    `json:"attempt"`
 }
 

@@ -21,10 +21,10 @@ const (
 )
 
 func (a *attempt) clearOutput(ctx context.Context) error {
-	if !a.live.hasOutput {
+	if !a.live.hasOutput[a.handle.Service] {
 		return nil
 	}
-	return a.backend.CopyTo(ctx, a.live.handle, []container.InputFile{{Path: outputFile, Mode: 0o666}})
+	return a.backend.CopyTo(ctx, a.handle, []container.InputFile{{Path: outputFile, Mode: 0o666}})
 }
 
 // collect reads what a command left as its results.
@@ -52,7 +52,7 @@ func (a *attempt) collect(ctx context.Context, ended *stepEnded) (err error) {
 
 // readFile streams a regular file of the sandbox to fn.
 func (a *attempt) readFile(ctx context.Context, p string, limit int64, fn func(size int64, content io.Reader) error) error {
-	return copyOut(ctx, a.backend, a.live.handle, p)(func(e fstree.Entry, content io.Reader) error {
+	return copyOut(ctx, a.backend, a.handle, p)(func(e fstree.Entry, content io.Reader) error {
 		switch {
 		case e.Kind != fstree.File:
 			return failf("%s is not a regular file; to get a directory, use belay cp", p)
@@ -77,7 +77,7 @@ func (a *attempt) readOutput(ctx context.Context) (json.RawMessage, error) {
 		data, err = io.ReadAll(content)
 		return err
 	})
-	if a.live.hasOutput = !errors.Is(err, fs.ErrNotExist); err != nil && a.live.hasOutput {
+	if a.live.hasOutput[a.handle.Service] = !errors.Is(err, fs.ErrNotExist); err != nil && a.live.hasOutput[a.handle.Service] {
 		return nil, err
 	}
 	if len(bytes.TrimSpace(data)) == 0 {

@@ -63,6 +63,7 @@ type Step struct {
 	ID       string          `json:"id"`
 	Status   Status          `json:"status"`
 	Sandbox  string          `json:"sandbox,omitempty"`
+	Service  string          `json:"service,omitempty"`
 	Attempts []*Attempt      `json:"attempts,omitempty"`
 	Output   json.RawMessage `json:"output,omitempty"`
 	Captures []Capture       `json:"captures,omitempty"`

@@ -16,8 +16,8 @@ import (
 type liveSandbox struct {
 	*workflow.Sandbox
 	handle container.Handle
-	// hasOutput is set once the output file exists, and has to be emptied before a step.
-	hasOutput bool
+	// hasOutput marks the services, "" for the default one, whose output file has to be emptied before a step.
+	hasOutput map[string]bool
 }
 
 // sandbox returns a sandbox with the branch's committed files, starting it if need be.
@@ -25,7 +25,7 @@ func (b *branch) sandbox(ctx context.Context, name string) (*liveSandbox, error)
 	if live := b.live[name]; live != nil {
 		return live, nil
 	}
-	live := &liveSandbox{Sandbox: b.wf.Sandbox(name)}
+	live := &liveSandbox{Sandbox: b.wf.Sandbox(name), hasOutput: map[string]bool{}}
 	ref, saved := b.files[name]
 	if !saved {
 		ref, saved = b.run.initial[name]
@@ -66,7 +66,7 @@ func amend(ctx context.Context, blobs state.Blobs, ref container.SnapshotRef, ch
 // create starts a sandbox from its image, and records its files for all that come after.
 func (b *branch) create(ctx context.Context, sandbox *workflow.Sandbox) (h container.Handle, err error) {
 	spec := sandbox.Spec
-	spec.Image = b.run.Images[sandbox.Name]
+	spec.Image, spec.Compose = b.run.Images[sandbox.Name], nil
 	if limit := b.run.attached.MaxSnapshotBytes; limit > 0 {
 		spec.Snapshot.MaxBytes = limit
 	}

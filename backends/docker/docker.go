@@ -73,7 +73,7 @@ func New(cli *client.Client, runID string, blobs state.Blobs, opts ...Option) (*
 	if err := sandbox.CheckArgs(runID, blobs, b.maxBytes); err != nil {
 		return nil, err
 	}
-	b.core = sandbox.NewBackend(b.resolve, blobs, b.maxBytes)
+	b.core = sandbox.NewBackend(b.daemon.Resolver(blobs), blobs, b.maxBytes)
 	return b, nil
 }
 
@@ -83,5 +83,5 @@ func (b *Backend) Capabilities() container.Caps { return b.daemon.Caps(runtime.G
 
 // Sweep implements container.Sweeper.
 func (b *Backend) Sweep(ctx context.Context) error {
-	return b.daemon.RemoveContainers(ctx, dockerbox.RunLabel, b.daemon.RunID)
+	return b.daemon.RemoveAll(ctx, dockerbox.RunLabel, b.daemon.RunID)
 }

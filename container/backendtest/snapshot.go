@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/belay-run/belay/container"
@@ -18,6 +19,12 @@ func (f *fixture) manifest(ref container.SnapshotRef) *snapshot.Manifest {
 	m, err := snapshot.Load(f.Context(), f.blobs, ref)
 	f.check(err)
 	return m
+}
+
+// layers returns a snapshot's longest chain.
+func (f *fixture) layers(ref container.SnapshotRef) []snapshot.Layer {
+	f.Helper()
+	return slices.MaxFunc(f.manifest(ref).Chains(), func(a, b []snapshot.Layer) int { return len(a) - len(b) })
 }
 
 // wantGrowth checks how much a snapshot adds to the store.
@@ -112,7 +119,7 @@ var snapshotCases = map[string]func(*fixture){
 			b.write("counter", fmt.Sprint(i))
 			ref = b.snapshot()
 		}
-		if n := len(f.manifest(ref).Layers); n > 32 {
+		if n := len(f.layers(ref)); n > 32 {
 			f.Errorf("the snapshot has %d layers", n)
 		}
 		b = f.restore(ref)
@@ -139,7 +146,7 @@ var snapshotCases = map[string]func(*fixture){
 		b := f.create(f.spec())
 		b.write("file", f.TempDir()) // unlike any layer that a cache could hold
 		ref := b.snapshot()
-		parts, err := f.manifest(ref).Layers[0].Parts(f.Context(), f.blobs)
+		parts, err := f.layers(ref)[0].Parts(f.Context(), f.blobs)
 		f.check(err)
 		blob := filepath.Join(f.store.Dir(), "blobs", "sha256", parts[0].Digest.Encoded())
 		data, err := os.ReadFile(blob)

@@ -75,6 +75,15 @@ func (d *decoder) fields(n *node, what string, known fields, required ...string)
 	}
 }
 
+// exclude refuses keys that make no sense in this kind of mapping.
+func (d *decoder) exclude(n *node, what string, keys ...string) {
+	for _, key := range n.keys {
+		if slices.Contains(keys, key.text) {
+			d.fail(key.pos, "%s is not for %s", key.text, what)
+		}
+	}
+}
+
 // entries visits a mapping whose keys the user chooses. It may be left empty.
 func (d *decoder) entries(n *node, what string, visit func(key, value *node)) {
 	if n.kind != nothing && d.is(n, mapping, what) {
@@ -115,6 +124,14 @@ func (d *decoder) literals(n *node, what string) []string {
 	texts := []string{}
 	d.items(n, what, func(item *node) { texts = append(texts, d.literal(item, "an item of "+what)) })
 	return texts
+}
+
+// oneOrMore reads a list, or one value for a list of one.
+func (d *decoder) oneOrMore(n *node, what string) []string {
+	if n.kind == scalar || len(n.items) == 0 {
+		return []string{d.literal(n, what)}
+	}
+	return d.literals(n, what)
 }
 
 var (

@@ -11,11 +11,24 @@ import (
 )
 
 func (p *parse) sandbox(key, n *node, v visible) {
-	s := &Sandbox{Name: p.name(key, "a sandbox's name")}
-	s.Spec = container.ContainerSpec{Name: s.Name, Workdir: "/workspace"}
+	s := &Sandbox{Name: p.name(key, "a sandbox's name"), Pos: key.pos}
+	s.Spec.Name = s.Name
+	lab := new(container.Compose)
+	required := "image"
+	if n.get("compose") != nil {
+		s.Spec.Compose, required = lab, "compose"
+		p.exclude(n, "a lab, which has compose", "image", "entrypoint", "command")
+	} else {
+		s.Spec.Workdir = "/workspace"
+		p.exclude(n, "a sandbox without compose", "service", "profiles", "env_file")
+	}
 	p.w.Sandboxes = append(p.w.Sandboxes, s)
 	p.fields(n, "a sandbox", fields{
 		"image":      func(n *node) { s.Image = p.image(n, v) },
+		"compose":    func(n *node) { lab.Files = p.oneOrMore(n, "compose") },
+		"service":    func(n *node) { s.Spec.Service = p.literal(n, "service") },
+		"profiles":   func(n *node) { lab.Profiles = p.oneOrMore(n, "profiles") },
+		"env_file":   func(n *node) { lab.EnvFiles = p.oneOrMore(n, "env_file") },
 		"workdir":    func(n *node) { s.Spec.Workdir = p.absolute(n, "workdir") },
 		"user":       func(n *node) { s.Spec.User = p.literal(n, "user") },
 		"entrypoint": func(n *node) { s.Spec.Entrypoint = p.literals(n, "entrypoint") },
@@ -25,7 +38,7 @@ func (p *parse) sandbox(key, n *node, v visible) {
 		"resources":  func(n *node) { s.Spec.Resources = p.resources(n) },
 		"network":    func(n *node) { s.Spec.Network = p.network(n) },
 		"snapshot":   func(n *node) { p.snapshot(n, s) },
-	}, "image")
+	}, required)
 	if n := n.get("copy"); n != nil {
 		s.Copy = p.copies(n, s, v)
 	}

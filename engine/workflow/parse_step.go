@@ -62,8 +62,13 @@ func (p *parse) in(step *node, s *Step) *Sandbox {
 	case n == nil:
 		p.fail(step.pos, `with several sandboxes, a step needs "in"; use one of: %s`, strings.Join(names, ", "))
 	default:
-		if s.Sandbox = p.text(n, "in"); n.kind == scalar && p.w.Sandbox(s.Sandbox) == nil {
+		var hasService bool
+		s.Sandbox, s.Service, hasService = strings.Cut(p.text(n, "in"), ":")
+		s.ServicePos = n.pos
+		if in := p.w.Sandbox(s.Sandbox); in == nil && n.kind == scalar {
 			p.fail(n.pos, "there is no sandbox %q; %s", s.Sandbox, suggest.Hint(s.Sandbox, names))
+		} else if hasService && (in.Spec.Compose == nil || s.Service == "") {
+			p.fail(n.pos, "only a lab has services, written as lab:service; write in: %s", s.Sandbox)
 		}
 	}
 	return p.w.Sandbox(s.Sandbox)

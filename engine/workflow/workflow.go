@@ -4,6 +4,8 @@ package workflow
 
 import (
 	"encoding/json"
+	"iter"
+	"slices"
 	"time"
 
 	"github.com/belay-run/belay/container"
@@ -46,10 +48,12 @@ type Input struct {
 
 // Sandbox describes where steps run.
 type Sandbox struct {
-	Name  string
+	Name string
+	// Image is nil for a lab, which has Spec.Compose. Its paths are relative to the workflow's file.
 	Image *Template
 	Env   map[string]*Template
 	Copy  []Copy
+	Pos   Pos
 	// Spec has the settings that need no evaluation.
 	Spec container.ContainerSpec
 	// NoSnapshots is set by "snapshot: false".
@@ -70,12 +74,13 @@ type Step struct {
 	// If is nil for a step that always runs.
 	If *Expr
 
-	// Sandbox names where the step runs.
-	Sandbox       string
-	Run           string
-	Env           map[string]*Template
-	User, Workdir string
-	Copy          []Copy
+	// Sandbox names where the step runs, and Service, at ServicePos, where in a lab if not in its default one.
+	Sandbox, Service string
+	ServicePos       Pos
+	Run              string
+	Env              map[string]*Template
+	User, Workdir    string
+	Copy             []Copy
 	// Timeout is zero for no limit. It applies to each attempt.
 	Timeout      time.Duration
 	Retry        Retry
@@ -91,12 +96,15 @@ type Retry struct {
 	Backoff time.Duration
 }
 
+// AllSteps visits every step, in the order written.
+func (w *Workflow) AllSteps() iter.Seq[*Step] { return slices.Values(w.Steps) }
+
 // Copies returns every copy in the workflow.
 func (w *Workflow) Copies() (copies []Copy) {
 	for _, s := range w.Sandboxes {
 		copies = append(copies, s.Copy...)
 	}
-	for _, s := range w.Steps {
+	for s := range w.AllSteps() {
 		copies = append(copies, s.Copy...)
 	}
 	return copies

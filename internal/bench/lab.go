@@ -15,6 +15,7 @@ import (
 
 	"github.com/docker/docker/client"
 
+	"github.com/belay-run/belay/backends/compose"
 	"github.com/belay-run/belay/backends/docker"
 	"github.com/belay-run/belay/backends/local"
 	"github.com/belay-run/belay/container"
@@ -101,7 +102,7 @@ func (l *lab) site(name string) *site {
 	if name == onLocal {
 		s.Backend = must(local.New(s.store.Dir(), "bench", s.store.Blobs(), local.WithWarnings(warn), local.WithSnapshotMaxBlobBytes(noCap)))
 	} else {
-		s.Backend = must(docker.New(l.docker, "bench-"+rand.Text(), s.store.Blobs(), docker.WithWarnings(warn), docker.WithSnapshotMaxBlobBytes(noCap)))
+		s.Backend = must(compose.New(l.docker, "bench-"+rand.Text(), s.store.Blobs(), compose.WithWarnings(warn), compose.WithSnapshotMaxBlobBytes(noCap)))
 	}
 	l.later(func() { _ = s.Close() })
 	s.pinned = must(s.PrepareImage(l.ctx, l.image, nil))

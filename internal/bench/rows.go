@@ -15,7 +15,7 @@ import (
 const (
 	edit = "echo '// one more line' >> fmt/print.go"
 	// checksum stands for all the files below the current directory.
-	checksum = "find . -type f -print0 | LC_ALL=C sort -z | xargs -0 cat | sha256sum"
+	checksum = "find . -type f -print0 | LC_ALL=C sort -z | xargs -0 cat | md5sum"
 )
 
 func nothing() {}
@@ -99,6 +99,8 @@ var rows = []row{
 		}})
 	}},
 
+	{"Snapshot of a lab after a small write", 9, labRow},
+
 	{"Cold restore of the tree", 5, func(l *lab) []contender {
 		want := l.host(nil, "mkdir tree; tar -xf tree.tar -C tree; restic -q init; restic -q backup tree; tar -czf tree.tgz tree; cd tree; "+checksum)
 		onHost := func(name, script string) contender {
@@ -146,12 +148,12 @@ var rows = []row{
 			for _, mib := range []int{128, 2048} {
 				contenders = append(contenders, contender{fmt.Sprintf("%s, %s", name, size(int64(mib)<<20)), func(m *meter) {
 					b := l.site(name).create()
-					want := b.sh(fmt.Sprintf("head -c %dm /dev/urandom > f; sha256sum f", mib))
+					want := b.sh(fmt.Sprintf("head -c %dm /dev/urandom > f; crc32 f", mib))
 					unix.Sync()
 					debug.FreeOSMemory()
 					var restored box
 					m.growing(b.blobsDir(), func() { m.ours(func() { restored = b.restore(b.snapshot()) }) })
-					verify(restored.sh("sha256sum f"), want)
+					verify(restored.sh("crc32 f"), want)
 					check(b.Close())
 				}})
 			}

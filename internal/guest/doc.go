@@ -6,6 +6,7 @@
 //
 //	serve    PID 1 of a local sandbox: starts commands on request
 //	hold     PID 1 of a Docker sandbox: only reaps orphans
+//	gate     holds back the entrypoint of a lab's service, then becomes it
 //	relay    wraps one command in a Docker sandbox
 //	sidecar  reads and writes a Docker sandbox's files from a second container
 //

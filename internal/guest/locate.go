@@ -16,6 +16,9 @@ const (
 	Path = Dir + "/init"
 )
 
+// GateFile tells "belay-init gate" to go on, by not being empty.
+const GateFile = Dir + "/gate"
+
 // protocol changes whenever the two ends would no longer understand each other.
 const protocol = 1
 

@@ -27,6 +27,8 @@ func Main() int {
 		Hold(os.Stdin)
 	case role == "relay" && len(os.Args) > 3:
 		status, err = relay(os.Args[2], os.Args[3:])
+	case role == "gate":
+		status = gate(os.Args[2:])
 	case role == "discard":
 		discard()
 	case role == "sidecar":

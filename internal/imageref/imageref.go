@@ -25,8 +25,18 @@ func IsPath(ref string) bool {
 func Stored(d digest.Digest) string { return storedPrefix + d.String() }
 
 // ParseStored is the inverse of Stored.
-func ParseStored(ref string) (digest.Digest, bool) {
-	rest, ok := strings.CutPrefix(ref, storedPrefix)
+func ParseStored(ref string) (digest.Digest, bool) { return parsePrefixed(ref, storedPrefix) }
+
+const labPrefix = "compose:"
+
+// Lab returns the reference of the Compose project that is stored as the blob d.
+func Lab(d digest.Digest) string { return labPrefix + d.String() }
+
+// ParseLab is the inverse of Lab.
+func ParseLab(ref string) (digest.Digest, bool) { return parsePrefixed(ref, labPrefix) }
+
+func parsePrefixed(ref, prefix string) (digest.Digest, bool) {
+	rest, ok := strings.CutPrefix(ref, prefix)
 	d, err := digest.Parse(rest)
 	return d, ok && err == nil
 }

@@ -82,7 +82,8 @@ func (x *extraction) run(entries fstree.Stream) error {
 		if err == nil {
 			err = errors.Join(dropXattrs(fd), setMeta(fd, &e.Meta), setTime(fd, ".", e.ModTime))
 		}
-		if err != nil {
+		// A read-only directory is in a layer only as the way to a volume below it.
+		if err != nil && !errors.Is(err, unix.EROFS) {
 			return pathError("write", e.Path, err)
 		}
 	}

@@ -61,6 +61,23 @@ func Program(t testing.TB, name, hostPath string) File {
 	return File{Name: name, Content: string(content), Mode: 0o755}
 }
 
+// Installed returns programs from the host's PATH as entries in /usr/bin, with the libraries that they load.
+func Installed(t testing.TB, names ...string) (files []File) {
+	t.Helper()
+	for _, name := range names {
+		p, err := exec.LookPath(name)
+		Need(t, name, err)
+		files = append(files, Program(t, "usr/bin/"+filepath.Base(name), p))
+		listing, _ := exec.CommandContext(t.Context(), "ldd", p).Output() // fails for a static program
+		for word := range strings.FieldsSeq(string(listing)) {
+			if word[0] == '/' && !slices.ContainsFunc(files, func(f File) bool { return f.Name == word[1:] }) {
+				files = append(files, Program(t, word[1:], word))
+			}
+		}
+	}
+	return files
+}
+
 // BusyboxFiles returns a small root filesystem, whose /bin links to usr/bin. It
 // has a link for each of the given applets, or for all of them if none is given.
 func BusyboxFiles(t testing.TB, applets ...string) []File {

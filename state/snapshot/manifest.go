@@ -5,6 +5,8 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"maps"
+	"slices"
 
 	"github.com/opencontainers/go-digest"
 
@@ -26,7 +28,40 @@ type Manifest struct {
 	Image    string   `json:"image"`
 	Settings Settings `json:"settings"`
 	// Layers is in order, oldest first.
-	Layers []Layer `json:"layers"`
+	Layers []Layer `json:"layers,omitempty"`
+	// Lab, in place of Layers, has the files of a Compose project. Image then
+	// names the project, and Settings has only what was asked for beyond it.
+	Lab *Lab `json:"lab,omitempty"`
+}
+
+// Lab is the files of all of a Compose project, as of one instant.
+type Lab struct {
+	// Service is the default service.
+	Service string `json:"service"`
+	// Containers is keyed by service, with "#2" and so on for further replicas.
+	Containers map[string]Container `json:"containers"`
+	// Volumes has each named volume's layers, which start from an empty directory.
+	Volumes map[string][]Layer `json:"volumes,omitempty"`
+}
+
+// Container is the files of one of a lab's containers.
+type Container struct {
+	Image  string  `json:"image"`
+	Layers []Layer `json:"layers,omitempty"`
+	// Finished is set if its command had exited with 0, and is not to run again.
+	Finished bool `json:"finished,omitempty"`
+}
+
+// Chains returns every chain of layers in the snapshot.
+func (m *Manifest) Chains() [][]Layer {
+	chains := [][]Layer{m.Layers}
+	if m.Lab != nil {
+		for _, c := range m.Lab.Containers {
+			chains = append(chains, c.Layers)
+		}
+		chains = slices.AppendSeq(chains, maps.Values(m.Lab.Volumes))
+	}
+	return chains
 }
 
 // Settings is a container.ContainerSpec with the image's defaults filled in.
@@ -83,12 +118,14 @@ func Load(ctx context.Context, blobs state.Blobs, ref container.SnapshotRef) (*M
 }
 
 func (m *Manifest) check() error {
-	if len(m.Layers) > maxLayers {
-		return fmt.Errorf("it has %d layers, and the format allows %d", len(m.Layers), maxLayers)
-	}
-	for _, l := range m.Layers {
-		if l.Digest.Validate() != nil || l.Size < 0 {
-			return fmt.Errorf("%q is not a layer", string(l.Digest))
+	for _, chain := range m.Chains() {
+		if len(chain) > maxLayers {
+			return fmt.Errorf("it has %d layers, and the format allows %d", len(chain), maxLayers)
+		}
+		for _, l := range chain {
+			if l.Digest.Validate() != nil || l.Size < 0 {
+				return fmt.Errorf("%q is not a layer", string(l.Digest))
+			}
 		}
 	}
 	return nil

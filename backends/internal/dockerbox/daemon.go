@@ -15,6 +15,7 @@ import (
 	"fmt"
 	"io"
 	"regexp"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -22,6 +23,8 @@ import (
 	cerrdefs "github.com/containerd/errdefs"
 	dockercontainer "github.com/docker/docker/api/types/container"
 	"github.com/docker/docker/api/types/filters"
+	"github.com/docker/docker/api/types/network"
+	"github.com/docker/docker/api/types/volume"
 	"github.com/docker/docker/client"
 	"golang.org/x/sync/errgroup"
 
@@ -92,6 +95,9 @@ func (d *Daemon) Arch(ctx context.Context) (string, error) {
 	return d.arch, nil
 }
 
+// HasInit reports whether Arch found belay-init.
+func (d *Daemon) HasInit() bool { return d.initPath != "" }
+
 func (d *Daemon) degrade(cause string) {
 	if !d.Plain.Swap(true) {
 		d.Warn("each snapshot will read all of the sandbox's files through Docker's API, and keep less metadata: " + cause)
@@ -149,12 +155,31 @@ func (d *Daemon) RemoveContainers(ctx context.Context, label, value string) erro
 	var group errgroup.Group
 	group.SetLimit(8)
 	for _, c := range found {
-		group.Go(func() error { return d.remove(ctx, c.ID) })
+		group.Go(func() error { return d.Remove(ctx, c.ID) })
 	}
 	return group.Wait()
 }
 
-func (d *Daemon) remove(ctx context.Context, id string) error {
+// RemoveAll removes the containers, networks and volumes that have a label.
+func (d *Daemon) RemoveAll(ctx context.Context, label, value string) error {
+	if err := d.RemoveContainers(ctx, label, value); err != nil {
+		return err
+	}
+	labelled := filters.NewArgs(filters.Arg("label", label+"="+value))
+	networks, err := d.Client.NetworkList(ctx, network.ListOptions{Filters: labelled})
+	volumes, failed := d.Client.VolumeList(ctx, volume.ListOptions{Filters: labelled})
+	errs := []error{err, failed}
+	for _, n := range networks {
+		errs = append(errs, d.Client.NetworkRemove(ctx, n.ID))
+	}
+	for _, v := range volumes.Volumes {
+		errs = append(errs, d.Client.VolumeRemove(ctx, v.Name, true))
+	}
+	return d.Classify("remove networks and volumes", errors.Join(slices.DeleteFunc(errs, cerrdefs.IsNotFound)...))
+}
+
+// Remove removes a container, if it exists, with its anonymous volumes.
+func (d *Daemon) Remove(ctx context.Context, id string) error {
 	err := d.Client.ContainerRemove(ctx, id, dockercontainer.RemoveOptions{Force: true, RemoveVolumes: true})
 	if cerrdefs.IsConflict(err) { // it is removing itself
 		removed, failed := d.Client.ContainerWait(ctx, id, dockercontainer.WaitConditionRemoved)

@@ -188,10 +188,16 @@ func (d *Daemon) awaitExec(ctx context.Context, id string, ended bool) (code int
 	}
 }
 
+// Alive reports whether a container is sure to have a process. Unlike
+// inspecting it, which can lag behind its death, this asks the runtime.
+func (d *Daemon) Alive(ctx context.Context, id string) bool {
+	top, err := d.Client.ContainerTop(ctx, id, nil)
+	return err == nil && len(top.Processes) > 0
+}
+
 // checkRunning tells a command that was killed from one that died with its container.
 func (d *Daemon) checkRunning(ctx context.Context, id string) error {
-	// Inspect can lag behind the container's death. Listing processes asks the runtime.
-	if top, err := d.Client.ContainerTop(ctx, id, nil); err == nil && len(top.Processes) > 0 {
+	if d.Alive(ctx, id) {
 		return nil
 	}
 	found, err := d.Client.ContainerInspect(ctx, id)

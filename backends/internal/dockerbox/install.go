@@ -36,7 +36,7 @@ func (d *Daemon) Install(ctx context.Context, id string) (hasInit bool, err erro
 	if err != nil {
 		return false, err
 	}
-	return hasInit, d.put(ctx, id, guest.Dir, false, func(sink fstree.Sink) error {
+	return hasInit, d.Put(ctx, id, guest.Dir, false, func(sink fstree.Sink) error {
 		if err := sink(programEntry(path.Base(guest.Path), program), bytes.NewReader(program)); err != nil {
 			return err
 		}
@@ -48,8 +48,8 @@ func programEntry(p string, program []byte) fstree.Entry {
 	return fstree.Entry{Path: p, Meta: fstree.Meta{Kind: fstree.File, Mode: 0o755, Size: int64(len(program))}}
 }
 
-// put has the daemon unpack entries below dir.
-func (d *Daemon) put(ctx context.Context, id, dir string, mayChangeType bool, entries fstree.Stream) error {
+// Put has the daemon unpack entries below dir.
+func (d *Daemon) Put(ctx context.Context, id, dir string, mayChangeType bool, entries fstree.Stream) error {
 	return ctxio.Pipe(
 		func(w io.Writer) error { return tarstream.Write(w, tarstream.Plain, entries) },
 		func(r io.Reader) error {

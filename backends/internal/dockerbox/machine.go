@@ -20,6 +20,8 @@ type Container struct {
 	// HasInit is what Daemon.Install reported.
 	HasInit      bool
 	LimitsMemory bool
+	// NoHelper is set if PID 1's root is not the container's, or is out of another container's sight.
+	NoHelper bool
 	// Tmpfs lists its tmpfs mounts, other than /dev.
 	Tmpfs []string
 }
@@ -52,7 +54,7 @@ type Access interface {
 // Attach takes charge of a running container.
 func (d *Daemon) Attach(ctx context.Context, c Container) (*Machine, error) {
 	m := &Machine{daemon: d, Container: c}
-	if c.HasInit && !d.Plain.Load() {
+	if c.HasInit && !c.NoHelper && !d.Plain.Load() {
 		helper := &sidecar{daemon: d, target: c}
 		err := helper.with(ctx, nil)
 		if err == nil {
@@ -64,7 +66,7 @@ func (d *Daemon) Attach(ctx context.Context, c Container) (*Machine, error) {
 		}
 		d.degrade("a helper container does not work on this daemon: " + err.Error())
 	}
-	m.Access = m.Plain()
+	m.Access = &archiveAPI{m}
 	for _, candidate := range []string{"/bin/sh", "/busybox/sh"} {
 		if found, err := m.HasFile(ctx, []string{candidate}); err != nil {
 			return nil, err
@@ -75,9 +77,6 @@ func (d *Daemon) Attach(ctx context.Context, c Container) (*Machine, error) {
 	}
 	return m, nil
 }
-
-// Plain returns access through the archive API, which also reads a stopped container.
-func (m *Machine) Plain() Access { return &archiveAPI{m} }
 
 // Freeze implements sandbox.Machine.
 func (m *Machine) Freeze(ctx context.Context) (thaw func() error, err error) {

@@ -98,7 +98,7 @@ func (a *archiveAPI) CopyIn(ctx context.Context, owner fstree.Owner, entries fst
 		return tarstream.Read(bufio.NewReaderSize(io.NewSectionReader(spool, 0, 1<<62), 64<<10), tarstream.Plain)(sink)
 	}
 	if !onTmpfs {
-		return a.m.daemon.put(ctx, a.m.ID, "/", false, all)
+		return a.m.daemon.Put(ctx, a.m.ID, "/", false, all)
 	}
 	return ctxio.Pipe(
 		func(w io.Writer) error { return tarstream.Write(w, tarstream.Plain, all) },
@@ -161,7 +161,7 @@ func (a *archiveAPI) Apply(ctx context.Context, root string, layer fstree.Stream
 		}
 	}
 	// Unpacking one level up lets the archive set the metadata of a volume's own directory.
-	return a.m.daemon.put(ctx, a.m.ID, path.Dir(root), true, func(sink fstree.Sink) error {
+	return a.m.daemon.Put(ctx, a.m.ID, path.Dir(root), true, func(sink fstree.Sink) error {
 		sink = fstree.Moved(sink, path.Base(fstree.Rel(root)))
 		return layer(func(e fstree.Entry, content io.Reader) error {
 			if e.Kind == fstree.Whiteout || e.Path == "." && root == "/" {

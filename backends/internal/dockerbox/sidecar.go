@@ -116,7 +116,7 @@ func (s *sidecar) connect(ctx context.Context) (*connection, error) {
 		if conn, err := s.dial(ctx); err == nil || ctx.Err() != nil {
 			return conn, err
 		}
-		if err := s.daemon.remove(ctx, s.id); err != nil {
+		if err := s.daemon.Remove(ctx, s.id); err != nil {
 			return nil, err
 		}
 	}

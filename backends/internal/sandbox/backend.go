@@ -6,13 +6,13 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"io"
 	"regexp"
 	"strings"
 	"sync"
 
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/internal/fault"
+	"github.com/belay-run/belay/internal/imageref"
 	"github.com/belay-run/belay/state"
 	"github.com/belay-run/belay/state/snapshot"
 )
@@ -23,6 +23,7 @@ const DefaultMaxBytes = 256 << 20
 // Backend implements container.Backend, but for Capabilities. The public
 // backends embed it, so each exported method here is part of their API.
 type Backend struct {
+	calls
 	resolve  Resolver
 	blobs    state.Blobs
 	maxBytes int64
@@ -33,7 +34,9 @@ type Backend struct {
 
 // NewBackend returns a backend with no sandboxes.
 func NewBackend(resolve Resolver, blobs state.Blobs, maxBytes int64) *Backend {
-	return &Backend{resolve: resolve, blobs: blobs, maxBytes: maxBytes, boxes: map[string]*Box{}}
+	b := &Backend{resolve: resolve, blobs: blobs, maxBytes: maxBytes, boxes: map[string]*Box{}}
+	b.calls = NewCalls(func(_ context.Context, h container.Handle) (*Box, error) { return b.box(h) })
+	return b
 }
 
 var runIDPattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,99}$`)
@@ -63,8 +66,13 @@ func (b *Backend) PrepareImage(ctx context.Context, image string, progress func(
 	return img.Ref, nil
 }
 
+var errLab = invalid("this backend runs no Compose labs; use the compose backend")
+
 // Create implements container.Backend.
 func (b *Backend) Create(ctx context.Context, spec container.ContainerSpec) (container.Handle, error) {
+	if _, isLab := imageref.ParseLab(spec.Image); isLab || spec.Compose != nil || spec.Service != "" {
+		return container.Handle{}, errLab
+	}
 	if spec.Image == "" {
 		return container.Handle{}, invalid("a sandbox needs an image")
 	}
@@ -83,6 +91,9 @@ func (b *Backend) Restore(ctx context.Context, ref container.SnapshotRef, name s
 	m, err := snapshot.Load(ctx, b.blobs, ref)
 	if err != nil {
 		return container.Handle{}, err
+	}
+	if m.Lab != nil {
+		return container.Handle{}, errLab
 	}
 	img, err := b.resolve(ctx, m.Image, false, nil)
 	if err != nil {
@@ -114,6 +125,9 @@ func (b *Backend) start(ctx context.Context, img *Image, name string, ref contai
 	return h, nil
 }
 
+// Find returns a backend's sandbox. It is no method, or it would be part of the public backends.
+func Find(b *Backend, h container.Handle) (*Box, error) { return b.box(h) }
+
 // UnknownHandle is the error for a handle that names no live sandbox.
 func UnknownHandle(h container.Handle) error {
 	return fault.Newf(container.ErrUnknownHandle, "there is no sandbox %q (%s): it was destroyed, or never created", h.Name, h.ID)
@@ -122,55 +136,14 @@ func UnknownHandle(h container.Handle) error {
 func (b *Backend) box(h container.Handle) (*Box, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if box := b.boxes[h.ID]; box != nil {
+	switch box := b.boxes[h.ID]; {
+	case box == nil:
+		return nil, UnknownHandle(h)
+	case h.Service != "":
+		return nil, invalid("the sandbox %q is not a lab, and has no service %q", h.Name, h.Service)
+	default:
 		return box, nil
 	}
-	return nil, UnknownHandle(h)
-}
-
-// Exec implements container.Backend.
-func (b *Backend) Exec(ctx context.Context, h container.Handle, cmd container.Cmd) (<-chan container.IOChunk, <-chan container.ExecResult, error) {
-	box, err := b.box(h)
-	if err != nil {
-		return nil, nil, err
-	}
-	return box.Exec(ctx, cmd)
-}
-
-// CaptureFiles implements container.Backend.
-func (b *Backend) CaptureFiles(ctx context.Context, h container.Handle, paths []string) ([]container.CapturedFile, error) {
-	box, err := b.box(h)
-	if err != nil {
-		return nil, err
-	}
-	return box.CaptureFiles(ctx, paths)
-}
-
-// CopyTo implements container.Backend.
-func (b *Backend) CopyTo(ctx context.Context, h container.Handle, files []container.InputFile) error {
-	box, err := b.box(h)
-	if err != nil {
-		return err
-	}
-	return box.CopyTo(ctx, files)
-}
-
-// CopyIn implements container.Archiver.
-func (b *Backend) CopyIn(ctx context.Context, h container.Handle, dir string, archive io.Reader) error {
-	box, err := b.box(h)
-	if err != nil {
-		return err
-	}
-	return box.CopyIn(ctx, dir, archive)
-}
-
-// CopyOut implements container.Archiver.
-func (b *Backend) CopyOut(ctx context.Context, h container.Handle, path string, archive io.Writer) error {
-	box, err := b.box(h)
-	if err != nil {
-		return err
-	}
-	return box.CopyOut(ctx, path, archive)
 }
 
 // Snapshot implements container.Backend.

@@ -66,6 +66,7 @@ func (c *Chain) Capture(ctx context.Context, blobs state.Blobs, src fstree.Sourc
 	})
 	if tooLarge, ok := errors.AsType[*container.SnapshotTooLargeError](err); ok {
 		tooLarge.Path, tooLarge.Largest = fstree.Abs(current), largest(changes.Entries)
+		err = tooLarge // whatever wrapped it has the text from before
 	}
 	return step, err
 }

@@ -3,6 +3,7 @@ package sandbox
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"slices"
@@ -21,18 +22,12 @@ func (b *Box) launch(ctx context.Context, health *v1.HealthConfig) error {
 	if err := b.history.chain.Begin(ctx, b.machine.Files()); err != nil {
 		return fmt.Errorf("scan the new sandbox: %w", err)
 	}
-	err := b.copyIn(ctx, func(sink fstree.Sink) error {
-		return sink(fstree.Entry{Path: fstree.Rel(b.abs(".")), Meta: newMeta(fstree.Dir, 0o755)}, nil)
-	})
-	if err != nil {
-		return fmt.Errorf("create the working directory: %w", err)
-	}
-	if b.settings.Dormant {
-		return nil
+	if err := b.MakeWorkdir(ctx); err != nil || b.settings.Dormant {
+		return err
 	}
 
 	logs := tail.New(4 << 10)
-	failed := make(chan int, 1)
+	failed := make(chan error, 1)
 	if argv := slices.Concat(b.settings.Entrypoint, b.settings.Cmd); len(argv) > 0 {
 		process, err := b.start(ctx, container.Cmd{Argv: argv}, logs, logs)
 		if err != nil {
@@ -40,19 +35,30 @@ func (b *Box) launch(ctx context.Context, health *v1.HealthConfig) error {
 		}
 		b.users.Go(func() {
 			if exit, err := process.Wait(); err == nil && exit.Code != 0 {
-				failed <- exit.Code
+				failed <- fault.Newf(container.ErrNotReady, "the entrypoint exited with status %d before the image's healthcheck passed", exit.Code)
 			}
 		})
 	}
-	if err := b.awaitHealthy(ctx, health, failed); err != nil {
+	if err := b.AwaitHealthy(ctx, health, failed); err != nil {
 		return fmt.Errorf("%w%s", err, logs.Quote("The entrypoint's last output"))
 	}
 	return nil
 }
 
-// awaitHealthy runs an image's healthcheck until it passes. It gives up when
-// Docker would, but probes more often, as nothing is gained by waiting.
-func (b *Box) awaitHealthy(ctx context.Context, health *v1.HealthConfig, entrypointFailed <-chan int) error {
+// MakeWorkdir creates the working directory, if it is missing.
+func (b *Box) MakeWorkdir(ctx context.Context) error {
+	err := b.copyIn(ctx, func(sink fstree.Sink) error {
+		return sink(fstree.Entry{Path: fstree.Rel(b.abs(".")), Meta: newMeta(fstree.Dir, 0o755)}, nil)
+	})
+	if err != nil {
+		return fmt.Errorf("create the working directory: %w", err)
+	}
+	return nil
+}
+
+// AwaitHealthy runs a healthcheck until it passes, or until ended yields the
+// verdict. It gives up when Docker would, but probes more often.
+func (b *Box) AwaitHealthy(ctx context.Context, health *v1.HealthConfig, ended <-chan error) error {
 	var probe container.Cmd
 	switch {
 	case health == nil || len(health.Test) < 2:
@@ -73,16 +79,17 @@ func (b *Box) awaitHealthy(ctx context.Context, health *v1.HealthConfig, entrypo
 		last := time.Now().After(deadline)
 		output := tail.New(1 << 10)
 		passed, err := b.probe(ctx, probe, cmp.Or(health.Timeout, dockerDefault), output)
-		if passed || err != nil {
+		// A container that is restarting, or has just exited, is unavailable.
+		if passed || err != nil && (last || !errors.Is(err, container.ErrUnavailable)) {
 			return err
 		}
 		if last {
-			return fault.Newf(container.ErrNotReady, "the image's healthcheck did not pass within %s%s", patience, output.Quote("Its last output"))
+			return fault.Newf(container.ErrNotReady, "the healthcheck did not pass within %s%s", patience, output.Quote("Its last output"))
 		}
 		select {
 		case <-time.After(pause):
-		case code := <-entrypointFailed:
-			return fault.Newf(container.ErrNotReady, "the entrypoint exited with status %d before the image's healthcheck passed", code)
+		case err := <-ended:
+			return err
 		case <-ctx.Done():
 			return ctx.Err()
 		}

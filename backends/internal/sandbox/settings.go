@@ -29,35 +29,46 @@ func invalid(format string, args ...any) error {
 	return fault.Newf(container.ErrInvalid, format, args...)
 }
 
-// Settle fills in what spec leaves to the image.
-func Settle(spec *container.ContainerSpec, image *v1.Config) snapshot.Settings {
+// Requested returns the settings that spec itself asks for, but for the entrypoint and command.
+func Requested(spec *container.ContainerSpec) snapshot.Settings {
 	s := snapshot.Settings{
-		Entrypoint: image.Entrypoint, Cmd: image.Cmd,
-		Env:     map[string]string{"PATH": defaultPath},
-		User:    cmp.Or(spec.User, image.User),
-		Workdir: cmp.Or(spec.Workdir, path.Join("/", image.WorkingDir)),
-
-		CPUs: spec.Resources.CPUs, MemoryBytes: spec.Resources.MemoryBytes, Pids: cmp.Or(spec.Resources.Pids, DefaultPids),
+		Env: maps.Clone(spec.Env), User: spec.User, Workdir: spec.Workdir,
+		CPUs: spec.Resources.CPUs, MemoryBytes: spec.Resources.MemoryBytes, Pids: spec.Resources.Pids,
 		Network:  cmp.Or(spec.Network.Mode, container.NetworkNone),
 		MaxBytes: spec.Snapshot.MaxBytes,
 	}
-	if spec.Entrypoint != nil {
-		s.Entrypoint, s.Cmd = slices.Clone(spec.Entrypoint), nil
-	}
-	if spec.Cmd != nil {
-		s.Cmd = slices.Clone(spec.Cmd)
-	}
-	for _, kv := range image.Env {
-		if name, value, ok := strings.Cut(kv, "="); ok && name != "" {
-			s.Env[name] = value
-		}
-	}
-	maps.Copy(s.Env, spec.Env)
 	for _, pattern := range spec.Snapshot.Exclude {
 		if pattern != "" {
 			pattern = path.Clean(pattern)
 		}
 		s.Exclude = append(s.Exclude, pattern)
+	}
+	return s
+}
+
+// WithDefaults fills in what s leaves to the image, but for the entrypoint and command.
+func WithDefaults(s snapshot.Settings, image *v1.Config) snapshot.Settings {
+	env := map[string]string{"PATH": defaultPath}
+	for _, kv := range image.Env {
+		if name, value, ok := strings.Cut(kv, "="); ok && name != "" {
+			env[name] = value
+		}
+	}
+	maps.Copy(env, s.Env)
+	s.Env, s.User, s.Workdir = env, cmp.Or(s.User, image.User), cmp.Or(s.Workdir, path.Join("/", image.WorkingDir))
+	s.Pids = cmp.Or(s.Pids, DefaultPids)
+	return s
+}
+
+// Settle returns all the settings of a sandbox that spec makes of an image.
+func Settle(spec *container.ContainerSpec, image *v1.Config) snapshot.Settings {
+	s := WithDefaults(Requested(spec), image)
+	s.Entrypoint, s.Cmd = image.Entrypoint, image.Cmd
+	if spec.Entrypoint != nil {
+		s.Entrypoint, s.Cmd = slices.Clone(spec.Entrypoint), nil
+	}
+	if spec.Cmd != nil {
+		s.Cmd = slices.Clone(spec.Cmd)
 	}
 	return s
 }

@@ -1,4 +1,4 @@
-package docker
+package dockerbox
 
 import (
 	"context"
@@ -9,50 +9,58 @@ import (
 	"github.com/docker/docker/api/types"
 	dockercontainer "github.com/docker/docker/api/types/container"
 
-	"github.com/belay-run/belay/backends/internal/dockerbox"
 	"github.com/belay-run/belay/backends/internal/sandbox"
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/internal/fstree"
 	"github.com/belay-run/belay/internal/guest"
+	"github.com/belay-run/belay/state"
 )
 
-func (b *Backend) resolve(ctx context.Context, ref string, pull bool, progress func(done, total int64)) (*sandbox.Image, error) {
-	img, err := b.daemon.Resolve(ctx, b.blobs, ref, pull, progress)
-	if err != nil {
-		return nil, err
-	}
-	return &sandbox.Image{Ref: img.Ref, Config: img.Config, Boot: func(ctx context.Context, plan sandbox.Plan) (sandbox.Machine, error) {
-		m := &machine{daemon: b.daemon, id: plan.ID, exclude: sandbox.Excludes(&plan.Settings)}
-		err := m.start(ctx, img.ID, &plan)
-		if err == nil && len(plan.Layers) > 0 {
-			if err = m.Apply(ctx, "/", sandbox.Merged(ctx, b.blobs, plan.Layers)); err != nil {
-				err = fmt.Errorf("restore the files: %w", err)
-			}
-		}
+// Resolver returns the images of sandboxes that are one container each.
+func (d *Daemon) Resolver(blobs state.Blobs) sandbox.Resolver {
+	return func(ctx context.Context, ref string, pull bool, progress func(done, total int64)) (*sandbox.Image, error) {
+		img, err := d.Resolve(ctx, blobs, ref, pull, progress)
 		if err != nil {
-			cleanup, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Minute)
-			defer cancel()
-			if failed := m.Destroy(cleanup); !errors.Is(failed, container.ErrUnavailable) {
-				err = errors.Join(err, failed)
-			}
 			return nil, err
 		}
-		return m, nil
-	}}, nil
+		boot := func(ctx context.Context, plan sandbox.Plan) (sandbox.Machine, error) {
+			return d.boot(ctx, blobs, img.ID, &plan)
+		}
+		return &sandbox.Image{Ref: img.Ref, Config: img.Config, Boot: boot}, nil
+	}
 }
 
-// machine is a container whose PID 1 only keeps it alive. The image's entrypoint
+func (d *Daemon) boot(ctx context.Context, blobs state.Blobs, image string, plan *sandbox.Plan) (sandbox.Machine, error) {
+	m := &single{daemon: d, id: plan.ID, exclude: sandbox.Excludes(&plan.Settings)}
+	err := m.start(ctx, image, plan)
+	if err == nil && len(plan.Layers) > 0 {
+		if err = m.Apply(ctx, "/", sandbox.Merged(ctx, blobs, plan.Layers)); err != nil {
+			err = fmt.Errorf("restore the files: %w", err)
+		}
+	}
+	if err == nil {
+		return m, nil
+	}
+	cleanup, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Minute)
+	defer cancel()
+	if failed := m.Destroy(cleanup); !errors.Is(failed, container.ErrUnavailable) {
+		err = errors.Join(err, failed)
+	}
+	return nil, err
+}
+
+// single is a container whose PID 1 only keeps it alive. The image's entrypoint
 // and healthcheck run as commands, so that files can be restored before they start.
-type machine struct {
-	*dockerbox.Machine
-	daemon  *dockerbox.Daemon
+type single struct {
+	*Machine
+	daemon  *Daemon
 	id      string
 	exclude fstree.Excludes
 	// lifeline is PID 1's input. When it ends, so does the container.
 	lifeline *types.HijackedResponse
 }
 
-func (m *machine) start(ctx context.Context, image string, plan *sandbox.Plan) error {
+func (m *single) start(ctx context.Context, image string, plan *sandbox.Plan) error {
 	d, s := m.daemon, &plan.Settings
 	config := &dockercontainer.Config{
 		Image: image, Entrypoint: []string{guest.Path, "hold"}, Cmd: []string{}, User: "0:0", WorkingDir: "/",
@@ -60,7 +68,7 @@ func (m *machine) start(ctx context.Context, image string, plan *sandbox.Plan) e
 		Healthcheck: &dockercontainer.HealthConfig{Test: []string{"NONE"}},
 		OpenStdin:   true, StdinOnce: true, AttachStdin: true,
 	}
-	host := dockerbox.Confine(sandbox.Capabilities)
+	host := Confine(sandbox.Capabilities)
 	host.Resources = dockercontainer.Resources{Memory: s.MemoryBytes, MemorySwap: s.MemoryBytes, PidsLimit: &s.Pids}
 	if s.CPUs > 0 { // as a quota, since the daemon refuses more CPUs than it has
 		host.CPUPeriod, host.CPUQuota = sandbox.CPUPeriod, int64(s.CPUs*sandbox.CPUPeriod)
@@ -84,18 +92,18 @@ func (m *machine) start(ctx context.Context, image string, plan *sandbox.Plan) e
 	if err != nil {
 		return d.Classify("start the container", err)
 	}
-	m.Machine, err = d.Attach(ctx, dockerbox.Container{ID: id, SandboxID: plan.ID, HasInit: hasInit, LimitsMemory: s.MemoryBytes > 0})
+	m.Machine, err = d.Attach(ctx, Container{ID: id, SandboxID: plan.ID, HasInit: hasInit, LimitsMemory: s.MemoryBytes > 0})
 	return err
 }
 
-func (m *machine) Files() fstree.Source { return m.Source("/", m.exclude) }
+func (m *single) Files() fstree.Source { return m.Source("/", m.exclude) }
 
-func (m *machine) Destroy(ctx context.Context) error {
+func (m *single) Destroy(ctx context.Context) error {
 	if m.Machine != nil {
 		m.Close()
 	}
 	if m.lifeline != nil {
 		defer m.lifeline.Close()
 	}
-	return m.daemon.RemoveContainers(ctx, dockerbox.SandboxLabel, m.id)
+	return m.daemon.RemoveContainers(ctx, SandboxLabel, m.id)
 }

@@ -1,0 +1,172 @@
+package compose
+
+import (
+	"bytes"
+	"context"
+	"crypto/aes"
+	"crypto/cipher"
+	"encoding/json"
+	"fmt"
+	"regexp"
+
+	"github.com/compose-spec/compose-go/v2/loader"
+	"github.com/compose-spec/compose-go/v2/types"
+
+	"github.com/belay-run/belay/internal/fault"
+	"github.com/belay-run/belay/internal/imageref"
+	"github.com/belay-run/belay/state"
+)
+
+const (
+	documentKind     = "belay.compose"
+	documentVersion  = 1
+	maxDocumentBytes = 64 << 20
+)
+
+// document is a stored project. docs/formats.md describes it.
+type document struct {
+	Kind    string `json:"kind"`
+	Version int    `json:"version"`
+	// Images has each service's pinned image.
+	Images map[string]string `json:"images"`
+	// Definition is a definition as JSON, sealed with AES-256-GCM if Sealed is set.
+	Definition []byte `json:"definition"`
+	Sealed     bool   `json:"sealed,omitempty"`
+}
+
+// definition is all of a project that may be secret.
+type definition struct {
+	Dir string `json:"dir"`
+	// Project is one Compose file, with everything resolved.
+	Project json.RawMessage           `json:"project"`
+	Files   map[string][]injectedFile `json:"files,omitempty"`
+}
+
+// injectedFile is a config or a secret.
+type injectedFile struct {
+	Path    string `json:"path"`
+	Mode    uint32 `json:"mode"`
+	UID     int    `json:"uid,omitempty"`
+	GID     int    `json:"gid,omitempty"`
+	Content []byte `json:"content"`
+}
+
+func (b *Backend) sealer() (cipher.AEAD, error) {
+	key, err := b.key()
+	if err != nil {
+		return nil, err
+	}
+	block, err := aes.NewCipher(key)
+	if err != nil {
+		return nil, invalid("the key for labs: %w", err)
+	}
+	return cipher.NewGCMWithRandomNonce(block)
+}
+
+func (b *Backend) saveDefinition(ctx context.Context, d *definition, images map[string]string) (ref string, err error) {
+	doc := document{Kind: documentKind, Version: documentVersion, Images: images, Sealed: b.key != nil}
+	if doc.Definition, err = json.Marshal(d); err != nil {
+		return "", err
+	}
+	if doc.Sealed {
+		sealer, err := b.sealer()
+		if err != nil {
+			return "", err
+		}
+		doc.Definition = sealer.Seal(nil, nil, doc.Definition, nil)
+	}
+	data, err := json.Marshal(doc)
+	if err != nil {
+		return "", err
+	}
+	if len(data) > maxDocumentBytes {
+		return "", invalid("the project, with its configs and secrets, is over the limit of %d MiB", maxDocumentBytes>>20)
+	}
+	stored, err := b.blobs.Put(ctx, bytes.NewReader(data))
+	return imageref.Lab(stored), err
+}
+
+func loadDocument(ctx context.Context, blobs state.Blobs, ref string) (*document, error) {
+	d, _ := imageref.ParseLab(ref) // the store refuses a bad digest
+	data, err := state.ReadBlob(ctx, blobs, d, maxDocumentBytes)
+	if err != nil {
+		return nil, err
+	}
+	doc := new(document)
+	switch err := json.Unmarshal(data, doc); {
+	case doc.Kind == documentKind && doc.Version > documentVersion:
+		return nil, fault.Newf(state.ErrNewerFormat, "the lab %s has format %d, and this belay reads up to %d; upgrade belay", ref, doc.Version, documentVersion)
+	case err != nil || doc.Kind != documentKind:
+		return nil, invalid("%s is not a stored Compose project", ref)
+	}
+	return doc, nil
+}
+
+// open returns a stored project's definition, with the secrets filled in.
+func (b *Backend) open(ctx context.Context, doc *document) (*definition, *types.Project, error) {
+	data := doc.Definition
+	if doc.Sealed {
+		wrongKey := invalid("the lab was stored under another key; use the key of the store that it came from")
+		if b.key == nil {
+			return nil, nil, wrongKey
+		}
+		sealer, err := b.sealer()
+		if err != nil {
+			return nil, nil, err
+		}
+		if data, err = sealer.Open(nil, nil, data, nil); err != nil {
+			return nil, nil, wrongKey
+		}
+	}
+	d := new(definition)
+	if err := json.Unmarshal(data, d); err != nil {
+		return nil, nil, fault.Newf(state.ErrDamaged, "the lab's definition is damaged: %w", err)
+	}
+	var err error
+	for _, files := range d.Files {
+		for i := range files {
+			if files[i].Content, err = b.reveal(files[i].Content, false); err != nil {
+				return nil, nil, err
+			}
+		}
+	}
+	if d.Project, err = b.reveal(d.Project, true); err != nil {
+		return nil, nil, err
+	}
+	project, err := reload(ctx, d.Dir, d.Project)
+	return d, project, err
+}
+
+// reload parses a project that has been resolved before.
+func reload(ctx context.Context, dir string, model []byte) (*types.Project, error) {
+	details := types.ConfigDetails{WorkingDir: dir, Environment: types.Mapping{}, ConfigFiles: []types.ConfigFile{{Filename: "lab", Content: model}}}
+	project, err := loader.LoadWithContext(ctx, details, loader.WithProfiles([]string{"*"}), func(o *loader.Options) {
+		o.SkipInterpolation, o.SkipResolveEnvironment, o.SkipValidation = true, true, true
+	})
+	if err != nil {
+		return nil, fmt.Errorf("read the stored project: %w", err)
+	}
+	return project, nil
+}
+
+// placeholder stands for a secret in a stored project.
+func placeholder(name string) string { return "belay-secret-" + name + "-placeholder" }
+
+var placeholders = regexp.MustCompile(placeholder(`(\w+)`))
+
+// reveal puts the secrets' values in place of their placeholders.
+func (b *Backend) reveal(text []byte, inJSON bool) (_ []byte, err error) {
+	text = placeholders.ReplaceAllFunc(text, func(match []byte) []byte {
+		name := string(placeholders.FindSubmatch(match)[1])
+		value, known := b.secrets[name]
+		if !known {
+			err = invalid("the lab uses the secret %s; set it", name)
+		}
+		if !inJSON {
+			return []byte(value)
+		}
+		quoted, _ := json.Marshal(value) // a string always has a form
+		return quoted[1 : len(quoted)-1]
+	})
+	return text, err
+}

@@ -1,0 +1,212 @@
+package compose
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/compose-spec/compose-go/v2/graph"
+	"github.com/compose-spec/compose-go/v2/types"
+	"github.com/docker/cli/cli/command"
+	"github.com/docker/compose/v2/pkg/api"
+	dockercontainer "github.com/docker/docker/api/types/container"
+	"github.com/docker/docker/api/types/filters"
+	v1 "github.com/google/go-containerregistry/pkg/v1"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/belay-run/belay/backends/internal/dockerbox"
+	"github.com/belay-run/belay/backends/internal/sandbox"
+	"github.com/belay-run/belay/container"
+	"github.com/belay-run/belay/internal/suggest"
+	"github.com/belay-run/belay/state/snapshot"
+)
+
+// lab is a live Compose project.
+//
+// Every container starts behind a gate: it is up, and its command has not begun.
+// That is when files are restored and first scanned. The gates then open in the
+// order of the services' dependencies.
+type lab struct {
+	*Backend
+	id string
+	// manifest is what the lab started from.
+	manifest *snapshot.Manifest
+	// service is the default one.
+	service string
+
+	project *types.Project
+	images  map[string]*dockerbox.Image
+	health  map[string]*v1.HealthConfig
+	members map[string]*member
+	trees   []*tree
+
+	// saving guards ref, saved and the trees' chains.
+	saving sync.Mutex
+	ref    container.SnapshotRef
+	saved  *snapshot.Lab
+}
+
+func (l *lab) boot(ctx context.Context) error {
+	d, err := l.plan(ctx)
+	if err != nil {
+		return err
+	}
+	if err := l.createContainers(ctx); err != nil {
+		return err
+	}
+	err = l.inOrder(ctx, func(ctx context.Context, m *member) error { return m.start(ctx, d.Files[m.service]) })
+	if err == nil {
+		err = each(l.memberList(), func(m *member) error { return m.attach(ctx) })
+	}
+	if err != nil {
+		return err
+	}
+	l.findTrees(d)
+	if err := each(l.trees, func(t *tree) error { return t.restore(ctx, l.blobs) }); err != nil {
+		return err
+	}
+	if err := each(l.trees, func(t *tree) error { return t.begin(ctx) }); err != nil {
+		return err
+	}
+	if l.manifest.Settings.Workdir != "" {
+		if err := l.members[l.service].box.MakeWorkdir(ctx); err != nil {
+			return err
+		}
+	}
+	if l.manifest.Settings.Dormant {
+		return nil
+	}
+	return l.launch(ctx)
+}
+
+// plan works out the project to create.
+func (l *lab) plan(ctx context.Context) (*definition, error) {
+	// The image fills in the rest later, so any will do for checking what was asked.
+	settled := sandbox.WithDefaults(l.manifest.Settings, &v1.Config{})
+	if err := sandbox.CheckSettings(&settled); err != nil {
+		return nil, err
+	}
+	doc, err := loadDocument(ctx, l.blobs, l.manifest.Image)
+	if err != nil {
+		return nil, err
+	}
+	var d *definition
+	if d, l.project, err = l.open(ctx, doc); err != nil {
+		return nil, err
+	}
+	names := l.project.ServiceNames()
+	switch l.service = l.manifest.Lab.Service; {
+	case l.service == "" && len(names) == 1:
+		l.service = names[0]
+	case l.service == "":
+		return nil, invalid("a lab of several services needs a default one, named by service; %s", suggest.Hint("", names))
+	case !slices.Contains(names, l.service):
+		return nil, unknownService(l.service, names)
+	}
+	if err := l.needInit(ctx); err != nil {
+		return nil, err
+	}
+	if l.images, err = l.resolveImages(ctx, doc.Images, false, nil); err != nil {
+		return nil, err
+	}
+	// Again, since a service may have swapped one of its bind mounts for a link.
+	if err := l.checkPolicy(l.project); err != nil {
+		return nil, err
+	}
+	l.health, l.saved = map[string]*v1.HealthConfig{}, l.manifest.Lab
+	return d, l.scope()
+}
+
+func unknownService(name string, services []string) error {
+	return invalid("the lab has no service %q; %s", name, suggest.Hint(name, services))
+}
+
+func (l *lab) createContainers(ctx context.Context) error {
+	cli := l.daemon.Client
+	service, err := newService(command.WithAPIClient(cli), command.WithCombinedStreams(io.Discard))
+	if err != nil {
+		return err
+	}
+	// Were this given up on halfway, something could appear after the clean-up.
+	creating, cancel := context.WithTimeout(context.WithoutCancel(ctx), 10*time.Minute)
+	defer cancel()
+	if err := service.Create(creating, l.project, api.CreateOptions{Recreate: api.RecreateNever, RecreateDependencies: api.RecreateNever}); err != nil {
+		return l.daemon.Classify("create the lab", err)
+	}
+	created, err := cli.ContainerList(ctx, dockercontainer.ListOptions{All: true, Filters: filters.NewArgs(filters.Arg("label", dockerbox.SandboxLabel+"="+l.id))})
+	if err != nil {
+		return l.daemon.Classify("list the lab's containers", err)
+	}
+	l.members = map[string]*member{}
+	for _, c := range created {
+		m := &member{lab: l, id: c.ID, service: c.Labels[api.ServiceLabel]}
+		if m.name = m.service; c.Labels[api.ContainerNumberLabel] != "1" {
+			m.name += "#" + c.Labels[api.ContainerNumberLabel]
+		}
+		m.finished = l.manifest.Lab.Containers[m.name].Finished
+		l.members[m.name] = m
+	}
+	if l.members[l.service] == nil {
+		return invalid("the default service %s has no container; give it a replica", l.service)
+	}
+	return nil
+}
+
+func (l *lab) memberList() []*member {
+	return slices.SortedFunc(maps.Values(l.members), func(a, b *member) int { return cmp.Compare(a.name, b.name) })
+}
+
+func (l *lab) replicas(service string) []*member {
+	return slices.DeleteFunc(l.memberList(), func(m *member) bool { return m.service != service })
+}
+
+// each calls fn for all items at once, and waits for every call.
+func each[T any](items []T, fn func(T) error) error {
+	var group errgroup.Group
+	for _, item := range items {
+		group.Go(func() error { return fn(item) })
+	}
+	return group.Wait()
+}
+
+// inOrder calls fn for each container, after those of the services that it depends on.
+func (l *lab) inOrder(ctx context.Context, fn func(context.Context, *member) error) error {
+	return graph.InDependencyOrder(ctx, l.project, func(ctx context.Context, service string, _ types.ServiceConfig) error {
+		return each(l.replicas(service), func(m *member) error {
+			if err := fn(ctx, m); err != nil {
+				return fmt.Errorf("service %s: %w", m.name, err)
+			}
+			return nil
+		})
+	})
+}
+
+// box returns the service that a handle names, up and ready for commands.
+func (l *lab) box(ctx context.Context, service string) (*sandbox.Box, error) {
+	m := l.members[cmp.Or(service, l.service)]
+	if m == nil {
+		return nil, unknownService(service, slices.Collect(maps.Keys(l.members)))
+	}
+	return m.box, m.ensureUp(ctx)
+}
+
+func (l *lab) destroy(ctx context.Context) error {
+	if l.project == nil {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 2*time.Minute)
+	defer cancel()
+	err := each(l.memberList(), func(m *member) error {
+		if m.box == nil {
+			return nil
+		}
+		return m.box.Destroy(ctx)
+	})
+	return errors.Join(err, l.daemon.RemoveAll(ctx, dockerbox.SandboxLabel, l.id))
+}

@@ -1,0 +1,88 @@
+package engine
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"slices"
+
+	"github.com/belay-run/belay/container"
+	"github.com/belay-run/belay/engine/workflow"
+	"github.com/belay-run/belay/internal/imageref"
+	"github.com/belay-run/belay/internal/suggest"
+)
+
+// prepareImages pins each image the first time, and later makes sure that the backend has it.
+func (x *execution) prepareImages(ctx context.Context, scope *workflow.Scope) error {
+	for _, sandbox := range x.wf.Sandboxes {
+		what := "preparing the image of " + sandbox.Name
+		x.busy("%s", what)
+		progress := func(done, total int64) { x.emit(Event{Kind: EventBusy, Message: what, Done: done, Total: total}) }
+		var err error
+		if pinned, ok := x.run.Images[sandbox.Name]; ok {
+			_, err = x.backend.PrepareImage(ctx, pinned, progress)
+		} else if pinned, err = x.pin(ctx, sandbox, scope, progress); err == nil {
+			_, err = x.record(ctx, &imagePinned{sandbox.Name, pinned})
+		}
+		if err != nil {
+			return fmt.Errorf("sandbox %s: %w", sandbox.Name, err)
+		}
+	}
+	return nil
+}
+
+func (x *execution) pin(ctx context.Context, sandbox *workflow.Sandbox, scope *workflow.Scope, progress func(done, total int64)) (string, error) {
+	if sandbox.Spec.Compose != nil {
+		return x.pinLab(ctx, sandbox, progress)
+	}
+	ref, err := sandbox.Image.Render(scope)
+	if err != nil {
+		return "", err
+	}
+	if imageref.IsPath(ref) {
+		ref = hostPath(x.run.File, ref)
+	}
+	return x.backend.PrepareImage(ctx, ref, progress)
+}
+
+func (x *execution) pinLab(ctx context.Context, sandbox *workflow.Sandbox, progress func(done, total int64)) (string, error) {
+	preparer, ok := x.backend.(container.LabPreparer)
+	if !ok {
+		return "", invalid("the %s backend runs no Compose labs; use the Docker backend", x.run.Backend)
+	}
+	project := *sandbox.Spec.Compose
+	project.Files, project.EnvFiles = hostPaths(x.run.File, project.Files), hostPaths(x.run.File, project.EnvFiles)
+	ref, services, err := preparer.PrepareLab(ctx, project, progress)
+	if err != nil {
+		return "", err
+	}
+	var errs []error
+	check := func(service string, at workflow.Pos) {
+		if service != "" && !slices.Contains(services, service) {
+			errs = append(errs, at.Errorf("the lab has no service %q; %s", service, suggest.Hint(service, services)))
+		}
+	}
+	check(sandbox.Spec.Service, sandbox.Pos)
+	for step := range x.wf.AllSteps() {
+		if step.Sandbox == sandbox.Name {
+			check(step.Service, step.ServicePos)
+		}
+	}
+	return ref, errors.Join(errs...)
+}
+
+// hostPath resolves a path that is written in the workflow at file.
+func hostPath(file, p string) string {
+	if filepath.IsAbs(p) {
+		return filepath.Clean(p)
+	}
+	return filepath.Join(filepath.Dir(file), p)
+}
+
+func hostPaths(file string, paths []string) (resolved []string) {
+	for _, p := range paths {
+		resolved = append(resolved, hostPath(file, p))
+	}
+	return resolved
+}

@@ -1,0 +1,64 @@
+package integ
+
+import (
+	"crypto/rand"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/docker/docker/api/types/filters"
+	"github.com/docker/docker/api/types/network"
+	"github.com/docker/docker/api/types/volume"
+	v1 "github.com/google/go-containerregistry/pkg/v1"
+
+	"github.com/belay-run/belay/internal/testbed"
+	"github.com/belay-run/belay/internal/testbed/dockertest"
+)
+
+func TestLabExampleKeepsExactlyTheCommittedRows(t *testing.T) {
+	t.Parallel()
+	u := newUser(t, "docker")
+	files := append(testbed.BusyboxFiles(t), testbed.Installed(t, "redis-server", "redis-cli")...)
+	u.env = []string{"REDIS_IMAGE=" + testbed.Layout(t, testbed.Image(t, v1.Config{}, testbed.Layer(t, files)))}
+	folder := filepath.Join(u.dir, "lab")
+	testbed.Check(t, os.CopyFS(folder, os.DirFS(filepath.Dir(example(t, "lab")))))
+	const marker, rows = "not committed yet", "schema\nfirst\nsecond\nslow\n"
+
+	killed, beside := rand.Text(), rand.Text()
+	other := u.startUntil(marker, "run", "lab/belay.yaml", "--id", beside)
+	u.startUntil(marker, "run", "lab/belay.yaml", "--id", killed).end(syscall.SIGKILL)
+	testbed.Equal(t, "the other run's exit status", other.end(nil), 0)
+	testbed.Equal(t, "the other run's rows", u.belay("logs", beside, "rows"), rows)
+
+	testbed.Check(t, os.RemoveAll(folder))
+	u.env = nil
+	u.belay("resume", killed)
+	testbed.Equal(t, "rows", u.belay("logs", killed, "rows"), rows)
+	testbed.Contains(t, u.belay("cp", killed+":first:/data", "-", "--sandbox", "lab:db"), "first")
+
+	cli := dockertest.Client(t)
+	named := filters.NewArgs(filters.Arg("name", strings.ToLower(killed)))
+	networks, err := cli.NetworkList(t.Context(), network.ListOptions{Filters: named})
+	testbed.Check(t, err)
+	volumes, err := cli.VolumeList(t.Context(), volume.ListOptions{Filters: named})
+	testbed.Check(t, err)
+	testbed.Equal(t, "networks and volumes left", len(networks)+len(volumes.Volumes), 0)
+	u.wantNothingLeft("(?i)"+killed, "docker")
+}
+
+func TestLabMistakes(t *testing.T) {
+	t.Parallel()
+	u := newUser(t, "docker")
+	u.write("version: 1\nsandboxes: {lab: {compose: compose.yaml}}\nsteps:\n  - {id: a, in: lab:ap, run: cat /mnt/file}\n")
+	outside := t.TempDir()
+	testbed.WriteFiles(t, outside, map[string]string{"file": "outside"})
+	testbed.WriteFiles(t, u.dir, map[string]string{"compose.yaml": "services: {app: {image: " + testbed.BusyboxLayout(t) + ", volumes: ['" + outside + ":/mnt']}}"})
+
+	testbed.Contains(t, u.fails(2, "run", "w.yaml", "--backend", "local"), "runs no Compose labs")
+	testbed.Contains(t, u.fails(2, "run", "w.yaml", "--id", "r"), "service app: bind mount "+outside+" is outside", "belay resume r --allow-host-access")
+	testbed.Contains(t, u.fails(2, "resume", "r", "--allow-host-access"), `w.yaml:4:17: the lab has no service "ap"; did you mean "app"?`)
+	u.write("version: 1\nsandboxes: {lab: {compose: compose.yaml}}\nsteps: [{id: a, run: cat /mnt/file}]\n")
+	testbed.Equal(t, "output", u.belay("run", "w.yaml", "--allow-host-access"), "outside")
+}

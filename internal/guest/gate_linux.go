@@ -1,0 +1,37 @@
+package guest
+
+import (
+	"os"
+	"strings"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// gate waits until GateFile says so, then becomes argv, which is thus PID 1 as
+// its image expects. Meanwhile the container is up, and its files can be
+// restored or read. With no argv, it waits for good.
+func gate(argv []string) (status int) {
+	outliveSignals()
+	for pause := time.Millisecond; ; pause = min(2*pause, 25*time.Millisecond) {
+		if info, err := os.Stat(GateFile); err == nil && info.Size() > 0 && len(argv) > 0 {
+			break
+		}
+		for pid := 1; pid > 0; {
+			pid, _ = unix.Wait4(-1, nil, unix.WNOHANG, nil)
+		}
+		time.Sleep(pause)
+	}
+	candidates := argv[:1]
+	if !strings.Contains(argv[0], "/") {
+		candidates = Candidates(argv[0], os.Environ())
+	}
+	var failure error = unix.ENOENT
+	for _, program := range candidates {
+		if err := syscall.Exec(program, argv, os.Environ()); !os.IsNotExist(err) {
+			failure = err
+		}
+	}
+	return SpawnFailed(os.Stderr, argv[0], failure)
+}
