@@ -42,10 +42,6 @@ func backendFlag(cmd *cobra.Command, name *string, usage string) {
 
 const asBefore = " (default: the one that the run used last)"
 
-func hostAccessFlag(cmd *cobra.Command, allow *bool) {
-	cmd.Flags().BoolVar(allow, "allow-host-access", false, "let Compose files reach into this machine: privileged, host namespaces, bind mounts anywhere")
-}
-
 // engine opens the store, and returns an engine that reports to the terminal.
 func (a *app) engine() (*engine.Engine, error) {
 	dir, err := state.DefaultDir()
@@ -107,14 +103,11 @@ func (b backends) local(req engine.BackendRequest) (engine.Backend, error) {
 		if slices.ContainsFunc(req.Workflow.Sandboxes, func(s *workflow.Sandbox) bool { return s.Spec.Compose != nil }) {
 			return nil, usagef("the local backend runs no Compose labs; use the Docker backend")
 		}
-		if slices.ContainsFunc(req.Workflow.Sandboxes, func(s *workflow.Sandbox) bool { return s.Spec.Network.Mode == container.NetworkFull }) {
-			return nil, usagef("the local backend has no network: full; use the Docker backend")
-		}
 		if err := local.Probe(b.store.Dir()); err != nil {
 			return nil, err
 		}
 	}
-	return local.New(b.store.Dir(), req.Label, b.store.Blobs(), local.WithWarnings(b.progress.warn))
+	return local.New(b.store.Dir(), req.Label, b.store.Blobs(), local.WithWarnings(b.progress.warn), local.WithEgress(req.Egress))
 }
 
 // dockerBackend owns its client.
@@ -130,7 +123,7 @@ func (b backends) docker(ctx context.Context, req engine.BackendRequest) (engine
 	if err != nil {
 		return nil, err
 	}
-	opts := []compose.Option{compose.WithWarnings(b.progress.warn), compose.WithSecrets(req.Secrets), compose.WithKey(b.store.Key)}
+	opts := []compose.Option{compose.WithWarnings(b.progress.warn), compose.WithSecrets(req.Secrets), compose.WithKey(b.store.Key), compose.WithEgress(req.Egress)}
 	if req.HostAccess {
 		opts = append(opts, compose.WithHostAccess())
 	}

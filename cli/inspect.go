@@ -2,7 +2,6 @@ package cli
 
 import (
 	"context"
-	"encoding/json"
 	"fmt"
 	"io"
 	"maps"
@@ -10,13 +9,12 @@ import (
 	"strconv"
 	"strings"
 	"time"
-	"unicode/utf8"
 
 	"github.com/docker/go-units"
 	"github.com/spf13/cobra"
 
-	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/engine"
+	"github.com/belay-run/belay/engine/agent"
 	"github.com/belay-run/belay/internal/printable"
 )
 
@@ -69,6 +67,12 @@ func showRun(w io.Writer, run *engine.Run) {
 		{"Backend:", run.Backend},
 		{"Started:", fmt.Sprintf("%s (%s)", run.Started.Local().Format(time.DateTime), ago(run.Started))},
 	}
+	if run.Origin != nil {
+		rows = append(rows, []string{"Forked:", fmt.Sprintf("from %s, at %s", run.Origin.Run, run.Origin.Step)})
+	}
+	if used := usageText("", run.Usage); used != "" {
+		rows = append(rows, []string{"Agents:", used})
+	}
 	for _, name := range slices.Sorted(maps.Keys(run.Inputs)) {
 		rows = append(rows, []string{"Input:", name + " = " + clip(string(run.Inputs[name]), 80)})
 	}
@@ -88,8 +92,19 @@ func showRun(w io.Writer, run *engine.Run) {
 		fmt.Fprintf(w, "\nError: %s\n", printable.Text(run.Error))
 	}
 	if run.Status != engine.Running && run.Status != engine.Succeeded {
-		fmt.Fprintf(w, "\nTo continue: belay resume %s\n", run.ID)
+		fmt.Fprintf(w, "\n%s\n", howToContinue(run, nil))
 	}
+}
+
+// usageText describes what agents used, after a prefix. It is empty if they used nothing.
+func usageText(prefix string, u agent.Usage) string {
+	switch {
+	case u.USD > 0:
+		return fmt.Sprintf("%s%d tokens, $%.*f", prefix, u.Tokens(), map[bool]int{true: 4, false: 2}[u.USD < 0.1], u.USD)
+	case u.Tokens() > 0:
+		return fmt.Sprintf("%s%d tokens", prefix, u.Tokens())
+	}
+	return ""
 }
 
 func stepRow(step *engine.Step) []string {
@@ -104,62 +119,18 @@ func stepRow(step *engine.Step) []string {
 			took = brief(last.Ended.Sub(last.Started))
 		}
 	}
-	results = append(results, string(step.Output))
+	switch results = append(results, step.Title, usageText("", step.Usage)); step.Kind {
+	case engine.KindGate, engine.KindAttempt, engine.KindBranch: // their outputs repeat those of the steps inside
+	case engine.KindFanOut:
+		if step.Picked != "" {
+			results = append(results, "picked "+step.Picked)
+		}
+	default:
+		results = append(results, string(step.Output))
+	}
 	for _, capture := range step.Captures {
 		results = append(results, "captured "+capture.Path)
 	}
 	results = slices.DeleteFunc(results, func(s string) bool { return s == "" })
 	return []string{step.ID, string(step.Status), attempts, took, clip(strings.Join(results, ", "), 80)}
-}
-
-func (a *app) logsCommand() *cobra.Command {
-	var opts engine.LogOptions
-	cmd := &cobra.Command{
-		Use: "logs RUN [STEP]", Short: "Write the output of a run or of one step", Args: takes(1, 2),
-		Long: `Write a step's stdout and stderr to the same streams, byte for byte, with secrets
-masked. Without STEP, write those of every attempt of every step, each after a
-heading on stderr. With --json, write one object per piece of output.`,
-		Example: "  belay logs nightly test\n  belay logs -f nightly",
-		RunE: a.withEngine(func(ctx context.Context, e *engine.Engine, args []string) error {
-			if len(args) == 2 {
-				opts.Step = args[1]
-			} else if opts.Attempt != 0 {
-				return usagef("--attempt needs a STEP")
-			}
-			var previous engine.Event
-			return e.Logs(ctx, args[0], opts, func(event engine.Event) error {
-				if a.json {
-					return writeLogObject(a.stdout, &event)
-				}
-				if opts.Step == "" && (event.Step != previous.Step || event.Attempt != previous.Attempt) {
-					a.progress.note("%s", attemptName(&event))
-				}
-				previous = event
-				return a.progress.passThrough(event.Output)
-			})
-		}),
-	}
-	cmd.Flags().BoolVarP(&opts.Follow, "follow", "f", false, "keep writing until the step, or else the run, stops")
-	cmd.Flags().IntVar(&opts.Attempt, "attempt", 0, "the attempt's `number` (default: the latest)")
-	return a.jsonFlag(cmd)
-}
-
-func writeLogObject(w io.Writer, event *engine.Event) error {
-	object := struct {
-		Step    string           `json:"step"`
-		Attempt int              `json:"attempt"`
-		Stream  container.Stream `json:"stream"`
-		Text    string           `json:"text,omitempty"`
-		Base64  []byte           `json:"base64,omitempty"`
-	}{Step: event.Step, Attempt: event.Attempt, Stream: event.Output.Stream}
-	if data := event.Output.Data; utf8.Valid(data) {
-		object.Text = string(data)
-	} else {
-		object.Base64 = data
-	}
-	data, err := json.Marshal(object)
-	if err == nil {
-		_, err = fmt.Fprintln(w, printable.JSON(data))
-	}
-	return err
 }

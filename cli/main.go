@@ -26,6 +26,7 @@ const (
 	exitFailed      = 1
 	exitUsage       = 2
 	exitEnvironment = 3
+	exitWaiting     = 4
 	exitInterrupted = 130
 )
 
@@ -58,6 +59,9 @@ func Main() int {
 	if err == nil {
 		return 0
 	}
+	if status, ok := errors.AsType[commandStatus](err); ok {
+		return int(status)
+	}
 	status := exitStatus(err)
 	if !started {
 		status, a.next = exitUsage, fmt.Sprintf("Run '%s --help' for usage.", cmd.CommandPath())
@@ -89,7 +93,9 @@ func exitStatus(err error) int {
 	switch {
 	case is(context.Canceled, engine.ErrCancelled):
 		return exitInterrupted
-	case is(engine.ErrFailed):
+	case is(engine.ErrWaiting):
+		return exitWaiting
+	case is(engine.ErrFailed, engine.ErrOverBudget, container.ErrSnapshotTooLarge):
 		return exitFailed
 	case is(container.ErrInvalid, state.ErrBadRunID, state.ErrRunExists, state.ErrNoSuchRun):
 		return exitUsage
@@ -116,19 +122,20 @@ func (a *app) root() *cobra.Command {
 	root := &cobra.Command{
 		Use:   "belay",
 		Short: "Run workflows in sandboxes, and resume them from where they stopped",
-		Long: `belay runs workflows of commands in sandboxes. After every step it commits the
-step's result together with the sandbox's files, so a run survives a crash, and
-any past step can be looked into.
+		Long: `belay runs workflows of commands and coding agents in sandboxes. After every step
+it commits the step's result together with the sandbox's files, so a run survives
+a crash, and any past step can be inspected, forked or shipped.
 
 State is kept in $BELAY_HOME, by default ~/.local/state/belay.
 
 Exit status: 0 success, 1 the workflow failed, 2 bad usage or input,
-3 the environment failed, 130 interrupted.`,
+3 the environment failed, 4 waiting for approval, 130 interrupted.`,
 		Version:       version(),
 		SilenceErrors: true, SilenceUsage: true,
 	}
 	root.AddCommand(
 		a.runCommand(), a.resumeCommand(), a.validateCommand(), a.cancelCommand(), a.rmCommand(),
+		a.forkCommand(), a.approveCommand(), a.diffCommand(), a.shellCommand(), a.exportCommand(), a.mcpCommand(),
 		a.lsCommand(), a.showCommand(), a.logsCommand(), a.cpCommand(), a.doctorCommand(), a.versionCommand(),
 	)
 	return root

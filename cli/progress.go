@@ -1,11 +1,9 @@
 package cli
 
 import (
-	"cmp"
 	"fmt"
 	"io"
 	"os"
-	"strings"
 	"sync"
 	"time"
 
@@ -14,7 +12,6 @@ import (
 	"golang.org/x/term"
 
 	"github.com/belay-run/belay/container"
-	"github.com/belay-run/belay/engine"
 	"github.com/belay-run/belay/internal/printable"
 )
 
@@ -36,6 +33,11 @@ type progress struct {
 	// shared is set if stdout ends up in the same place as stderr.
 	shared bool
 
+	// These follow a run's events, which do not overlap.
+	running    []string
+	unfinished map[stepStream][]byte
+	refused    map[string]bool
+
 	mu sync.Mutex
 	// midLine is set if a step's output did not end with a newline.
 	midLine bool
@@ -49,8 +51,8 @@ type progress struct {
 }
 
 func newProgress(stdout, stderr *os.File) *progress {
-	p := &progress{stdout: stdout, stderr: stderr}
-	p.live = term.IsTerminal(int(stderr.Fd())) && os.Getenv("TERM") != "dumb"
+	p := &progress{stdout: stdout, stderr: stderr, unfinished: map[stepStream][]byte{}, refused: map[string]bool{}}
+	p.live = isTerminal(stderr) && os.Getenv("TERM") != "dumb"
 	p.colour = p.live && os.Getenv("NO_COLOR") == ""
 	out, err1 := stdout.Stat()
 	errs, err2 := stderr.Stat()
@@ -75,47 +77,6 @@ func (l libraryLogs) Fire(entry *logrus.Entry) error {
 
 // keepStdoutFree sends the steps' stdout to stderr.
 func (p *progress) keepStdoutFree() { p.stdout, p.shared = p.stderr, true }
-
-func attemptName(e *engine.Event) string {
-	if e.Attempt > 1 {
-		return fmt.Sprintf("%s (attempt %d)", e.Step, e.Attempt)
-	}
-	return e.Step
-}
-
-func (p *progress) observe(e engine.Event) {
-	switch e.Kind {
-	case engine.EventRunning:
-		if e.Done == 0 {
-			p.note("run %s, on the %s backend", e.Run, e.Message)
-		} else {
-			p.note("run %s, on the %s backend: %d of %d steps are already committed", e.Run, e.Message, e.Done, e.Total)
-		}
-	case engine.EventBusy:
-		p.busy(e.Message, e.Done, e.Total)
-	case engine.EventWarning:
-		p.warn(e.Message)
-	case engine.EventStepStarted:
-		p.line(cyan, "▸ "+attemptName(&e))
-		p.busy(e.Step, 0, 0)
-	case engine.EventOutput:
-		_ = p.passThrough(e.Output) // the run goes on without an audience
-	case engine.EventStepEnded:
-		p.stepEnded(&e)
-	}
-}
-
-func (p *progress) stepEnded(e *engine.Event) {
-	switch e.Status {
-	case engine.Succeeded:
-		p.line(green, fmt.Sprintf("✓ %s (%s)", e.Step, brief(e.Took)))
-	case engine.Skipped:
-		p.line(dim, fmt.Sprintf("- %s skipped", e.Step))
-	default:
-		reason, _, _ := strings.Cut(cmp.Or(e.Message, string(e.Status)), ";") // the remedy follows, if the run stops here
-		p.line(red, fmt.Sprintf("✗ %s (%s): %s", e.Step, brief(e.Took), reason))
-	}
-}
 
 func (p *progress) note(format string, args ...any) {
 	p.line(plain, "belay: "+fmt.Sprintf(format, args...))

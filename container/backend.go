@@ -74,6 +74,12 @@ type ImagePreparer interface {
 	PrepareImage(ctx context.Context, image string, progress func(done, total int64)) (string, error)
 }
 
+// ImageSaver is a backend that keeps images somewhere other than the blob store.
+type ImageSaver interface {
+	// SaveImage writes an image that is present, as "docker save" does.
+	SaveImage(ctx context.Context, image string, archive io.Writer) error
+}
+
 // LabPreparer is a backend that takes ContainerSpec.Compose.
 type LabPreparer interface {
 	// PrepareLab reads a project, builds and pulls its images, and stores all

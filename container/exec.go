@@ -17,7 +17,19 @@ type Cmd struct {
 	// User and Workdir default to the sandbox's.
 	User    string
 	Workdir string
+	// Terminal, if set, gives the command a pseudo-terminal. All its output is then Stdout.
+	Terminal *Terminal
 }
+
+// Terminal describes a command's pseudo-terminal.
+type Terminal struct {
+	Size TerminalSize
+	// Resize, if set, yields later sizes.
+	Resize <-chan TerminalSize
+}
+
+// TerminalSize is in characters.
+type TerminalSize struct{ Rows, Columns uint16 }
 
 // Stream is one of a command's two outputs.
 type Stream string

@@ -64,6 +64,10 @@ type Resources struct {
 // Network says what a sandbox can reach. The zero value allows nothing.
 type Network struct {
 	Mode NetworkMode
+	// Allow lists the destinations for NetworkAllow. Each is a name, "*.name", an
+	// address or a CIDR range, with ":port" or ":*" unless it means 80 and 443.
+	// A loopback, private or link-local address is refused unless it is listed itself.
+	Allow []string
 }
 
 // NetworkMode is a kind of network access.
@@ -72,9 +76,38 @@ type NetworkMode string
 const (
 	// NetworkNone gives a sandbox a loopback interface of its own and no other.
 	NetworkNone NetworkMode = "none"
+	// NetworkAllow gives a sandbox no way out but an HTTP proxy, which keeps to Network.Allow.
+	NetworkAllow NetworkMode = "allow"
 	// NetworkFull lets a sandbox connect wherever the host can route.
 	NetworkFull NetworkMode = "full"
 )
+
+// Egress is what a backend's proxy knows that snapshots must not.
+type Egress struct {
+	Secrets []BoundSecret
+	// Log, if set, hears of each connection that is allowed or refused. Calls may overlap.
+	Log func(Connection)
+}
+
+// BoundSecret is a secret that sandboxes use without seeing. The proxy puts Value
+// in place of Placeholder, in the headers and query of requests to Hosts, which
+// are written as in Network.Allow. On ports 80 and 443 it does so only over HTTPS.
+type BoundSecret struct {
+	Placeholder, Value string
+	Hosts              []string
+}
+
+// Connection is the proxy's decision on a destination.
+type Connection struct {
+	// SandboxID is the Handle.ID of the sandbox that asked.
+	SandboxID string `json:"-"`
+	// Host comes from the sandbox.
+	Host    string `json:"host"`
+	Port    int    `json:"port"`
+	Allowed bool   `json:"allowed"`
+	// Reason says why it was refused, or why it failed though allowed.
+	Reason string `json:"reason,omitempty"`
+}
 
 // SnapshotPolicy tunes a sandbox's snapshots.
 type SnapshotPolicy struct {

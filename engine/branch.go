@@ -1,23 +1,29 @@
 package engine
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"maps"
+	"path"
+	"time"
 
 	"github.com/belay-run/belay/engine/workflow"
 	"github.com/belay-run/belay/internal/jsonvalue"
 )
 
 // branch is a sequence of steps, with the results and files that it has so far.
+// Its maps of files and conversations are replaced, never changed.
 type branch struct {
 	*execution
 	scope *workflow.Scope
 	// files has the last committed snapshot of each sandbox that a step has run in.
-	files snapshots
-	// live has the sandboxes that are up. Between steps, their files are the committed ones.
-	live map[string]*liveSandbox
+	files         snapshots
+	conversations conversations
+	live          map[string]*liveSandbox
+	concurrent    bool
 }
 
 func inputScope(inputs map[string]json.RawMessage) *workflow.Scope {
@@ -30,24 +36,49 @@ func inputScope(inputs map[string]json.RawMessage) *workflow.Scope {
 
 func (x *execution) newBranch() *branch {
 	scope := inputScope(x.run.Inputs)
-	scope.Secrets = x.secrets
-	return &branch{execution: x, scope: scope, files: snapshots{}, live: map[string]*liveSandbox{}}
+	scope.Secrets = x.secrets.shown
+	return &branch{execution: x, scope: scope, live: map[string]*liveSandbox{}}
 }
 
-func (b *branch) runSteps(ctx context.Context, steps []*workflow.Step) error {
+// nested returns a branch that works in the same sandboxes, and whose results stay its own.
+func (b *branch) nested() *branch {
+	inner, scope := *b, *b.scope
+	scope.Steps, inner.scope = maps.Clone(scope.Steps), &scope
+	return &inner
+}
+
+// onFork calls fn with a branch that has sandboxes of its own, and then removes those.
+func (b *branch) onFork(ctx context.Context, fn func(*branch) error) error {
+	fork := b.nested()
+	fork.live = map[string]*liveSandbox{}
+	err := fn(fork)
+	for _, live := range fork.live {
+		if err := fork.discard(ctx, live); err != nil {
+			b.warn("a sandbox may be left, until the run is resumed or removed: %v", err)
+		}
+	}
+	return err
+}
+
+// adopt goes on from the files of a committed step.
+func (b *branch) adopt(step *Step) { b.files, b.conversations = step.Snapshots, step.conversations }
+
+// runSteps runs the steps, inside the one with the ID parent, that are not yet committed.
+func (b *branch) runSteps(ctx context.Context, parent string, steps []*workflow.Step) error {
 	for _, step := range steps {
-		if !b.step(step.ID).Status.committed() {
+		id := path.Join(parent, step.ID)
+		if !b.step(id).Status.committed() {
 			if err := ctx.Err(); err != nil {
 				return err
 			}
-			if err := b.runStep(ctx, step.ID, step); err != nil {
+			if err := b.runStep(ctx, id, step); err != nil {
 				return err
 			}
 		}
 		// Whether it ran just now or long ago, what counts is what the journal says.
-		done := b.step(step.ID)
+		done := b.step(id)
 		b.scope.Steps[step.ID] = workflow.Result{Status: string(done.Status), Output: jsonvalue.Native(done.Output)}
-		b.files = maps.Clone(done.Snapshots)
+		b.adopt(&done)
 	}
 	return nil
 }
@@ -60,15 +91,80 @@ func (b *branch) runStep(ctx context.Context, id string, step *workflow.Step) er
 			return stepError(id, err)
 		}
 		if !holds {
-			_, err := b.record(ctx, &stepEnded{Step: id, Status: Skipped, Snapshots: b.files})
-			b.emit(Event{Kind: EventStepEnded, Step: id, Status: Skipped})
-			return err
+			return b.end(ctx, b.ending(id, Skipped), time.Now())
 		}
+	}
+	switch {
+	case step.Gate != nil:
+		return b.composite(ctx, id, KindGate, func() (*stepEnded, error) { return b.nested().runGate(ctx, id, step.Gate) })
+	case step.FanOut != nil:
+		return b.composite(ctx, id, KindFanOut, func() (*stepEnded, error) { return b.runFanOut(ctx, id, step.FanOut) })
+	case step.Approve != nil:
+		return b.runApprove(ctx, id, step.Approve)
 	}
 	return b.runCommand(ctx, id, step)
 }
 
-// verdict is a failure of a step itself, as opposed to one of what it runs on.
+// begin records that a step starts from the branch's files, and returns the record's number.
+func (b *branch) begin(ctx context.Context, started *stepStarted) (seq int, err error) {
+	started.Attempt, started.From = b.step(started.Step).failures+1, b.files
+	if seq, err = b.record(ctx, started); err == nil {
+		b.emit(Event{Kind: EventStepStarted, Step: started.Step, StepKind: started.Kind, Attempt: started.Attempt, Concurrent: b.concurrent})
+	}
+	return seq, err
+}
+
+// ending returns a record for a step that ends with the branch's files.
+func (b *branch) ending(id string, status Status) *stepEnded {
+	return &stepEnded{Step: id, Status: status, Snapshots: b.files, Conversations: b.conversations}
+}
+
+func (b *branch) end(ctx context.Context, ended *stepEnded, began time.Time) error {
+	ended.Error = b.mask.String(ended.Error)
+	step := b.step(ended.Step)
+	if _, err := b.record(ctx, ended); err != nil {
+		return err
+	}
+	event := Event{
+		Kind: EventStepEnded, Step: step.ID, StepKind: step.Kind, Attempt: step.failures + 1,
+		Status: ended.Status, Took: time.Since(began), Message: ended.Error, Concurrent: b.concurrent,
+	}
+	if ended.Picked != "" {
+		event.Message = "picked " + ended.Picked
+	}
+	b.emit(event)
+	return nil
+}
+
+// composite records the start and the end of a step that holds others, unless it is committed.
+func (b *branch) composite(ctx context.Context, id string, kind Kind, run func() (*stepEnded, error)) error {
+	if b.step(id).Status.committed() {
+		return nil
+	}
+	began := time.Now()
+	if _, err := b.begin(ctx, &stepStarted{Step: id, Kind: kind}); err != nil {
+		return err
+	}
+	ended, err := run()
+	switch {
+	case err == nil:
+		return b.end(ctx, ended, began)
+	case errors.Is(err, ErrFailed):
+		return cmp.Or(b.end(ctx, &stepEnded{Step: id, Status: Failed, Error: err.Error()}, began), err)
+	}
+	return err
+}
+
+// outputs returns what the steps of a sequence gave, by their IDs.
+func (b *branch) outputs(parent string, steps []*workflow.Step) map[string]json.RawMessage {
+	outputs := map[string]json.RawMessage{}
+	for _, step := range steps {
+		outputs[step.ID] = b.step(path.Join(parent, step.ID)).Output
+	}
+	return outputs
+}
+
+// verdict is a failure of the workflow, as opposed to one of what it runs on.
 type verdict struct{ cause error }
 
 func failf(format string, args ...any) error { return &verdict{fmt.Errorf(format, args...)} }
@@ -77,3 +173,13 @@ func (v *verdict) Error() string   { return v.cause.Error() }
 func (v *verdict) Unwrap() []error { return []error{v.cause, ErrFailed} }
 
 func stepError(id string, cause error) error { return failf("step %s failed: %w", id, cause) }
+
+// rejection is a verdict on the files that a step was given: it ran, and said no.
+// A mistake in the workflow is none, and nor is an agent that broke down.
+type rejection struct {
+	error
+	// output is the end of what the step wrote.
+	output string
+}
+
+func (r *rejection) Unwrap() error { return r.error }

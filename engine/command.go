@@ -7,6 +7,7 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"io"
 	"maps"
 	"strconv"
 	"time"
@@ -20,31 +21,18 @@ const maxBackoff = 10 * time.Minute
 
 // runCommand tries a step until it commits, or has used its attempts.
 func (b *branch) runCommand(ctx context.Context, id string, step *workflow.Step) error {
-	env, err := b.environment(id, step)
-	if err != nil {
-		return stepError(id, err)
-	}
 	for backoff := step.Retry.Backoff; ; backoff = max(backoff, min(2*backoff, maxBackoff)) {
-		live, err := b.sandbox(ctx, step.Sandbox)
+		a, err := b.newAttempt(ctx, id, step)
 		if err != nil {
 			return err
-		}
-		past := b.step(id)
-		a := &attempt{
-			branch: b, id: id, spec: step, live: live, handle: inService(live.handle, step.Service), env: env,
-			number: past.failures + 1, last: past.failures-past.spent+1 >= step.Retry.Attempts,
 		}
 		switch err := a.try(ctx); {
 		case err == nil:
 			return nil
 		case !errors.Is(err, ErrFailed):
 			return fmt.Errorf("step %s: %w", id, err)
-		case a.last || errors.Is(err, container.ErrSnapshotTooLarge):
+		case a.last:
 			return stepError(id, err)
-		}
-		live.hasOutput[a.handle.Service] = true // for all that is known
-		if err := b.discard(ctx, live); err != nil {
-			return err
 		}
 		b.busy("waiting %s to retry %s", backoff, id)
 		select {
@@ -55,19 +43,43 @@ func (b *branch) runCommand(ctx context.Context, id string, step *workflow.Step)
 	}
 }
 
-func (b *branch) environment(id string, step *workflow.Step) (map[string]string, error) {
+// attempt is one execution of a step's command.
+type attempt struct {
+	*branch
+	id     string
+	spec   *workflow.Step
+	title  string
+	live   *liveSandbox
+	handle container.Handle
+	env    map[string]string
+	last   bool
+
+	log   *logWriter
+	ended *stepEnded
+}
+
+func (b *branch) newAttempt(ctx context.Context, id string, step *workflow.Step) (*attempt, error) {
 	own, err := render(b.scope, b.wf.Env, step.Env)
 	if err != nil {
+		return nil, stepError(id, err)
+	}
+	if step.Agent != nil {
+		if err := b.checkBudget(); err != nil {
+			return nil, fmt.Errorf("step %s: %w", id, err)
+		}
+	}
+	past, key := b.step(id), sha256.Sum256([]byte(b.run.label()+"\x00"+id))
+	a := &attempt{branch: b, id: id, spec: step, last: past.failures-past.spent+1 >= step.Retry.Attempts, env: map[string]string{
+		"BELAY_RUN_ID": b.run.ID, "BELAY_STEP_ID": id, "BELAY_ATTEMPT": strconv.Itoa(past.failures + 1),
+		"BELAY_OUTPUT": outputFile, "BELAY_IDEMPOTENCY_KEY": hex.EncodeToString(key[:16]),
+	}}
+	maps.Copy(a.env, b.secrets.shown)
+	maps.Copy(a.env, own)
+	if a.live, err = b.sandbox(ctx, step.Sandbox); err != nil {
 		return nil, err
 	}
-	key := sha256.Sum256([]byte(b.run.label() + "\x00" + id))
-	env := map[string]string{
-		"BELAY_RUN_ID": b.run.ID, "BELAY_STEP_ID": id, "BELAY_OUTPUT": outputFile,
-		"BELAY_IDEMPOTENCY_KEY": hex.EncodeToString(key[:16]),
-	}
-	maps.Copy(env, b.secrets)
-	maps.Copy(env, own)
-	return env, nil
+	a.handle = inService(a.live.handle, step.Service)
+	return a, nil
 }
 
 // inService returns the handle of one of a lab's services. An empty name leaves it as it is.
@@ -76,96 +88,105 @@ func inService(h container.Handle, service string) container.Handle {
 	return h
 }
 
-// attempt is one execution of a step's command.
-type attempt struct {
-	*branch
-	id     string
-	spec   *workflow.Step
-	live   *liveSandbox
-	handle container.Handle
-	env    map[string]string
-	number int
-	last   bool
-}
-
 // try records the attempt's start and its end. If the step itself failed, the error is an ErrFailed.
 func (a *attempt) try(ctx context.Context) error {
-	began := time.Now()
-	seq, err := a.record(ctx, &stepStarted{Step: a.id, Sandbox: a.live.Name, Service: a.spec.Service, Attempt: a.number})
+	began, kind, work := time.Now(), KindRun, a.runScript
+	if a.spec.Agent != nil {
+		kind, work = KindAgent, a.runAgent
+	}
+	seq, err := a.begin(ctx, &stepStarted{Step: a.id, Kind: kind, Title: a.title, Sandbox: a.live.Name, Service: a.spec.Service})
 	if err != nil {
 		return err
 	}
-	a.emit(Event{Kind: EventStepStarted, Step: a.id, Attempt: a.number})
-	log := a.newLog(a.id, seq)
-	defer log.close()
+	a.log, a.ended, a.live.ref = a.newLog(a.id, seq), a.ending(a.id, Succeeded), ""
+	defer a.log.close()
+	stopListening := a.network.listen(a.handle.ID, a.log)
 
-	ended := &stepEnded{Step: a.id, Status: Succeeded}
-	err = a.exec(ctx, log, ended)
+	if err = a.copyIn(ctx, a.handle, a.spec.Copy); err == nil {
+		err = work(ctx)
+	}
 	// The command's work is done and perhaps paid for, so an interrupt now waits for the commit.
 	finishing := context.WithoutCancel(ctx)
 	if err == nil {
-		err = a.collect(finishing, ended)
+		err = a.collect(finishing, a.ended)
 	}
 	if err == nil {
-		ended.Snapshots, err = a.save(finishing, a.live)
+		a.ended.Snapshots, err = a.save(finishing, a.live)
 	}
 	if err != nil {
-		*ended = stepEnded{Step: a.id, Status: Interrupted, ExitCode: ended.ExitCode}
-		if errors.Is(err, ErrFailed) {
-			ended.Status = Failed
-		}
-		if ctx.Err() == nil {
-			ended.Error = a.mask.String(err.Error())
-		}
-		if ended.Status == Failed && a.last && !errors.Is(err, container.ErrSnapshotTooLarge) {
-			ended.Snapshots, _ = a.save(ctx, a.live) // only for a look at what went wrong
-		}
+		a.fail(ctx, err)
 	}
+	stopListening()
 
 	var failed error
-	if ended.Log, failed = log.store(finishing); failed == nil {
-		_, failed = a.record(ctx, ended)
+	if a.ended.Log, failed = a.log.store(finishing); failed == nil {
+		failed = a.end(ctx, a.ended, began)
 	}
 	if failed != nil {
 		return failed
 	}
-	log.remove()
-	a.emit(Event{Kind: EventStepEnded, Step: a.id, Attempt: a.number, Status: ended.Status, Took: time.Since(began), Message: ended.Error})
+	a.log.remove()
+	return err
+}
+
+// fail turns the attempt's record into that of a failure.
+func (a *attempt) fail(ctx context.Context, cause error) {
+	a.ended = &stepEnded{Step: a.id, Status: Interrupted, ExitCode: a.ended.ExitCode}
+	a.live.hasOutput[a.handle.Service] = true // for all that is known
+	if ctx.Err() == nil {
+		a.ended.Error = cause.Error()
+	}
+	if !errors.Is(cause, ErrFailed) {
+		return
+	}
+	if a.ended.Status = Failed; a.last && !a.live.NoSnapshots {
+		a.ended.Snapshots, _ = a.save(ctx, a.live) // only for a look at what went wrong
+	}
+}
+
+func (a *attempt) runScript(ctx context.Context) error {
+	if err := a.clearOutput(ctx); err != nil {
+		return err
+	}
+	err := a.exec(ctx, container.Cmd{Run: a.spec.Run, Env: a.env}, a.log.stream(container.Stdout))
+	if errors.Is(err, ErrFailed) {
+		return &rejection{err, a.log.tail.String()}
+	}
 	return err
 }
 
 var errTimedOut = errors.New("timed out")
 
-// exec runs the command, and fails unless it exits with 0.
-func (a *attempt) exec(ctx context.Context, log *logWriter, ended *stepEnded) error {
-	if err := errors.Join(a.copyIn(ctx, a.handle, a.spec.Copy), a.clearOutput(ctx)); err != nil {
-		return err
-	}
+// exec runs a command, and fails unless it exits with 0. An error from stdout stops it.
+func (a *attempt) exec(ctx context.Context, cmd container.Cmd, stdout io.Writer) error {
 	running, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
 	if a.spec.Timeout > 0 {
 		defer time.AfterFunc(a.spec.Timeout, func() { stop(errTimedOut) }).Stop()
 	}
-	a.env["BELAY_ATTEMPT"] = strconv.Itoa(a.number)
-	chunks, results, err := a.backend.Exec(running, a.handle, container.Cmd{Run: a.spec.Run, Env: a.env, User: a.spec.User, Workdir: a.spec.Workdir})
+	cmd.User, cmd.Workdir = a.spec.User, a.spec.Workdir
+	chunks, results, err := a.backend.Exec(running, a.handle, cmd)
 	result := container.ExecResult{Err: err}
 	if err == nil {
+		to := map[container.Stream]io.Writer{container.Stdout: stdout, container.Stderr: a.log.stream(container.Stderr)}
 		for chunk := range chunks {
-			if err := log.write(chunk); err != nil {
+			if _, err := to[chunk.Stream].Write(chunk.Data); err != nil {
 				stop(err)
 			}
 		}
 		result = <-results
 	}
-	switch logErr := log.flush(); {
+	switch logErr, cause := a.log.flush(), context.Cause(running); {
 	case logErr != nil:
 		return logErr
-	case result.Err != nil && errors.Is(context.Cause(running), errTimedOut):
+	case result.Err != nil && errors.Is(cause, errTimedOut):
 		return failf("timed out after %s", a.spec.Timeout)
+	case result.Err != nil && errors.Is(cause, ErrOverBudget):
+		return cause
 	case result.Err != nil:
 		return result.Err
 	}
-	ended.ExitCode = &result.ExitCode
+	a.ended.ExitCode = &result.ExitCode
 	switch {
 	case result.OOMKilled:
 		return failf("out of memory (exit status %d); raise the sandbox's resources.memory", result.ExitCode)

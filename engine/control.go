@@ -56,7 +56,7 @@ func (e *Engine) Cancel(ctx context.Context, id string) (*Run, error) {
 		if err != nil {
 			return nil, err
 		}
-		if e.sweep(ctx, run); run.Status == Running {
+		if e.sweep(ctx, run); run.Status == Running || run.Status == Waiting {
 			_, err = appendRecord(ctx, journal, run, &runStopped{Status: Cancelled})
 		}
 		return run, errors.Join(err, journal.Close())
@@ -68,6 +68,7 @@ func (e *Engine) Remove(ctx context.Context, id string) error {
 	journal, run, err := e.hold(ctx, id)
 	if err == nil {
 		e.sweep(ctx, run)
+		e.sweepLabel(ctx, run, run.visitLabel())
 		err = journal.Close()
 	}
 	if err != nil && !errors.Is(err, state.ErrDamaged) && !errors.Is(err, state.ErrNewerFormat) {
@@ -78,9 +79,11 @@ func (e *Engine) Remove(ctx context.Context, id string) error {
 
 // sweep removes what earlier processes left of a run that the caller holds. A
 // backend that is out of reach is no reason to stop: the run may go on with another.
-func (e *Engine) sweep(ctx context.Context, run *Run) {
+func (e *Engine) sweep(ctx context.Context, run *Run) { e.sweepLabel(ctx, run, run.label()) }
+
+func (e *Engine) sweepLabel(ctx context.Context, run *Run, label string) {
 	for _, name := range run.unswept {
-		backend, _, err := e.Open(ctx, BackendRequest{Name: name, Label: run.label()})
+		backend, _, err := e.Open(ctx, BackendRequest{Name: name, Label: label})
 		if err == nil {
 			if sweeper, ok := backend.(container.Sweeper); ok {
 				err = sweeper.Sweep(ctx)

@@ -69,11 +69,8 @@ func findCopy(packed []packedCopy, c workflow.Copy) int {
 	return slices.IndexFunc(packed, func(p packedCopy) bool { return p.From == c.From.Source && p.To == c.To })
 }
 
-// packCopies stores the files that the workflow copies, as they are now.
-func (e *Engine) packCopies(ctx context.Context, wf *workflow.Workflow, scope *workflow.Scope) (packed []packedCopy, err error) {
-	if err := Check(wf); err != nil {
-		return nil, err
-	}
+// packCopies stores the files that the workflow copies, as they are now, unless they are in packed already.
+func (e *Engine) packCopies(ctx context.Context, wf *workflow.Workflow, scope *workflow.Scope, packed []packedCopy) ([]packedCopy, error) {
 	for _, c := range wf.Copies() {
 		if findCopy(packed, c) >= 0 {
 			continue

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"encoding/json"
@@ -20,6 +21,10 @@ import (
 var (
 	// ErrFailed marks a run that stopped because one of its steps failed.
 	ErrFailed = errors.New("the workflow failed")
+	// ErrWaiting marks a run that has stopped until Engine.Approve is called.
+	ErrWaiting = errors.New("waiting for approval")
+	// ErrOverBudget marks a run that stopped because its agents had used its budget.
+	ErrOverBudget = errors.New("over budget")
 	// ErrCancelled marks a run that Engine.Cancel stopped.
 	ErrCancelled = errors.New("the run was cancelled")
 )
@@ -54,9 +59,22 @@ type BackendRequest struct {
 	Label string
 	// Workflow is nil if the backend is wanted only to sweep.
 	Workflow *workflow.Workflow
-	// Secrets and HostAccess are for labs.
+	// Secrets, as steps see them, and HostAccess are for labs.
 	Secrets    map[string]string
 	HostAccess bool
+	Egress     container.Egress
+}
+
+// Options are the choices for one turn at a run. What is set stays so for later turns.
+type Options struct {
+	// Backend is passed to Engine.Open. It defaults to the one that the run used last.
+	Backend string
+	// MaxSnapshotBytes replaces every sandbox's snapshot size cap.
+	MaxSnapshotBytes int64
+	// HostAccess lets the run's labs reach into the host.
+	HostAccess bool
+	// Budget replaces the workflow's limits, each if it is set.
+	Budget workflow.Budget
 }
 
 // StartOptions are the choices for a new run.
@@ -65,82 +83,75 @@ type StartOptions struct {
 	ID string
 	// Inputs has values as text, as workflow.Workflow.Bind takes them.
 	Inputs map[string]string
-	// Backend is passed to Engine.Open.
-	Backend string
-	// HostAccess lets the run's labs reach into the host.
-	HostAccess bool
-}
-
-// ResumeOptions are the choices for going on with a run.
-type ResumeOptions struct {
-	// Backend defaults to the one that the run used last.
-	Backend string
-	// MaxSnapshotBytes, if set, replaces every sandbox's snapshot size cap from now on.
-	MaxSnapshotBytes int64
-	// HostAccess lets the run's labs reach into the host from now on.
-	HostAccess bool
+	Options
 }
 
 // Start records a new run and executes it. Paths in the workflow are relative to wf.File.
 //
 // If the run was recorded, it is returned even with an error, and can be resumed.
 func (e *Engine) Start(ctx context.Context, wf *workflow.Workflow, opts StartOptions) (*Run, error) {
-	id := opts.ID
-	if id == "" {
-		id = time.Now().Format("0102-1504-") + randomText(4)
-	}
-	if _, err := e.Store.RunHeld(ctx, id); err == nil {
-		return nil, fault.Newf(state.ErrRunExists, "there is already a run %s; continue it with belay resume %[1]s, or choose another --id", id)
-	} else if !errors.Is(err, state.ErrNoSuchRun) {
-		return nil, err
-	}
-	started, err := e.prepare(ctx, wf, opts)
-	if err != nil {
-		return nil, err
-	}
-	data, err := json.Marshal(started)
-	if err != nil {
-		return nil, err
-	}
-	journal, first, err := e.Store.CreateRun(ctx, id, started.recordType(), data)
+	journal, run, err := e.create(ctx, wf, opts, &runStarted{})
 	if err != nil {
 		return nil, err
 	}
 	defer journal.Close()
-	run, err := fold(id, []state.Record{first})
-	if err != nil {
-		return nil, err
-	}
-	return e.execute(ctx, journal, run, wf, ResumeOptions{HostAccess: opts.HostAccess})
+	return e.execute(ctx, journal, run, wf, opts.Options)
 }
 
-// prepare gathers all that a run needs from outside, so that it can go on without.
-func (e *Engine) prepare(ctx context.Context, wf *workflow.Workflow, opts StartOptions) (*runStarted, error) {
-	file, err := filepath.Abs(wf.File)
-	if err != nil {
-		return nil, err
+// create completes a run's first record with all that it needs from outside, so
+// that it can go on without, and returns the run, held.
+func (e *Engine) create(ctx context.Context, wf *workflow.Workflow, opts StartOptions, started *runStarted) (state.Journal, *Run, error) {
+	id := cmp.Or(opts.ID, time.Now().Format("0102-1504-")+randomText(4))
+	if _, err := e.Store.RunHeld(ctx, id); err == nil {
+		return nil, nil, fault.Newf(state.ErrRunExists, "there is already a run %s; continue it with belay resume %[1]s, or choose another --id", id)
+	} else if !errors.Is(err, state.ErrNoSuchRun) {
+		return nil, nil, err
 	}
-	started := &runStarted{Name: wf.Name, File: file, Workflow: wf.Text, Nonce: randomText(10), Backend: opts.Backend}
+	if err := e.prepare(ctx, wf, opts, started); err != nil {
+		return nil, nil, err
+	}
+	data, err := json.Marshal(started)
+	if err != nil {
+		return nil, nil, err
+	}
+	journal, first, err := e.Store.CreateRun(ctx, id, started.recordType(), data)
+	if err != nil {
+		return nil, nil, err
+	}
+	run, err := fold(id, []state.Record{first})
+	if err != nil {
+		return nil, nil, errors.Join(err, journal.Close())
+	}
+	return journal, run, nil
+}
+
+func (e *Engine) prepare(ctx context.Context, wf *workflow.Workflow, opts StartOptions, started *runStarted) (err error) {
+	if started.File, err = filepath.Abs(wf.File); err != nil {
+		return err
+	}
+	started.Name, started.Workflow, started.Nonce, started.Backend = wf.Name, wf.Text, randomText(10), opts.Backend
 	for _, step := range wf.Steps {
 		started.Steps = append(started.Steps, step.ID)
 	}
 	if started.Inputs, err = wf.Bind(opts.Inputs); err != nil {
-		return nil, err
+		return err
 	}
 	secrets, err := e.secrets(wf)
 	if err == nil {
-		err = checkNotRecorded(secrets, started)
+		err = checkNotRecorded(secrets.real, started)
 	}
-	if err != nil {
-		return nil, err
+	if err == nil && started.Origin == nil {
+		err = Check(wf)
 	}
-	started.Copies, err = e.packCopies(ctx, wf, inputScope(started.Inputs))
-	return started, err
+	if err == nil {
+		started.Copies, err = e.packCopies(ctx, wf, inputScope(started.Inputs), started.Copies)
+	}
+	return err
 }
 
 // Resume goes on with a run that stopped, for whatever reason. For one that has
 // succeeded it only cleans up. Its results are those of Start.
-func (e *Engine) Resume(ctx context.Context, id string, opts ResumeOptions) (*Run, error) {
+func (e *Engine) Resume(ctx context.Context, id string, opts Options) (*Run, error) {
 	journal, run, err := e.hold(ctx, id)
 	if err != nil {
 		return nil, err

@@ -73,7 +73,7 @@ func (h *harness) start(text string) (*engine.Run, error) {
 }
 
 func (h *harness) resume() (*engine.Run, error) {
-	return h.Resume(h.Context(), "r", engine.ResumeOptions{})
+	return h.Resume(h.Context(), "r", engine.Options{})
 }
 
 func (h *harness) ok(run *engine.Run, err error) *engine.Run {

@@ -17,23 +17,29 @@ const (
 	EventBusy EventKind = "busy"
 	// EventWarning: Message.
 	EventWarning EventKind = "warning"
-	// EventStepStarted: Step, Attempt.
+	// EventStepStarted: Step, StepKind, Attempt.
 	EventStepStarted EventKind = "step started"
 	// EventOutput: Step, Output, whose data is valid only during the call. Secrets are masked.
 	EventOutput EventKind = "output"
-	// EventStepEnded: Step, Attempt, Status, Took, and for a failure Message.
+	// EventConnection: Connection, and the Step during which it was made, if any.
+	EventConnection EventKind = "connection"
+	// EventStepEnded: Step, StepKind, Attempt, Status, Took, and perhaps a Message.
 	EventStepEnded EventKind = "step ended"
 )
 
 // Event is something that happened in a run.
 type Event struct {
-	Kind    EventKind
-	Run     string
-	Step    string
-	Attempt int
-	Status  Status
-	Took    time.Duration
-	Output  container.IOChunk
+	Kind     EventKind
+	Run      string
+	Step     string
+	StepKind Kind
+	// Concurrent is set if other steps may be running beside this one.
+	Concurrent bool
+	Connection container.Connection
+	Attempt    int
+	Status     Status
+	Took       time.Duration
+	Output     container.IOChunk
 	// Message may hold text from a sandbox.
 	Message     string
 	Done, Total int64

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"sync"
 
+	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/engine/workflow"
 	"github.com/belay-run/belay/internal/mask"
 	"github.com/belay-run/belay/state"
@@ -16,30 +17,89 @@ import (
 // execution is one process's turn at a run.
 type execution struct {
 	*Engine
-	wf      *workflow.Workflow
-	blobs   state.Blobs
-	backend Backend
-	secrets map[string]string
-	mask    mask.Secrets
+	wf       *workflow.Workflow
+	blobs    state.Blobs
+	backend  Backend
+	attached runAttached
+	secrets  secretSet
+	mask     mask.Secrets
+	network  networkLog
 
 	// mu keeps run equal to what the journal adds up to.
 	mu      sync.Mutex
 	journal state.Journal
 	run     *Run
 
+	// creating has a lock for each sandbox, so that only one branch makes it from its image.
+	creating  map[string]*sync.Mutex
 	observing sync.Mutex
 }
 
-func (e *Engine) execute(ctx context.Context, journal state.Journal, run *Run, wf *workflow.Workflow, opts ResumeOptions) (*Run, error) {
-	x := &execution{Engine: e, wf: wf, blobs: e.Store.Blobs(), journal: journal, run: run}
+func (e *Engine) newExecution(journal state.Journal, run *Run, wf *workflow.Workflow) (*execution, error) {
+	x := &execution{Engine: e, wf: wf, blobs: e.Store.Blobs(), journal: journal, run: run, creating: map[string]*sync.Mutex{}}
+	for _, sandbox := range wf.Sandboxes {
+		x.creating[sandbox.Name] = new(sync.Mutex)
+	}
+	x.network.running, x.network.held = map[string]*logWriter{}, map[string][][]byte{}
 	var err error
-	if x.secrets, err = e.secrets(wf); err != nil {
+	x.secrets, err = e.secrets(wf)
+	x.mask = x.secrets.mask()
+	return x, err
+}
+
+func (e *Engine) execute(ctx context.Context, journal state.Journal, run *Run, wf *workflow.Workflow, opts Options) (*Run, error) {
+	x, err := e.newExecution(journal, run, wf)
+	if err != nil {
 		return nil, err
 	}
-	x.mask = maskOf(x.secrets)
-
 	ctx, stopWatching := e.watchForCancel(ctx, run.ID)
-	err = x.proceed(ctx, opts)
+	defer stopWatching()
+	if err = x.attach(ctx, opts); err == nil {
+		err = x.newBranch().runSteps(ctx, "", wf.Steps)
+	}
+	return run, x.stop(ctx, err)
+}
+
+// attach opens the backend, records that it has, and gets the images ready.
+func (x *execution) attach(ctx context.Context, opts Options) (err error) {
+	run, before := x.run, x.run.attached
+	req := BackendRequest{
+		Name: cmp.Or(opts.Backend, run.Backend, run.start.Backend), Label: run.label(),
+		Workflow: x.wf, Secrets: x.secrets.shown, HostAccess: opts.HostAccess || before.HostAccess,
+		Egress: container.Egress{Secrets: x.secrets.bound, Log: x.logConnection},
+	}
+	backend, name, err := x.Open(ctx, req)
+	if err != nil {
+		return err
+	}
+	x.backend = backend
+	x.attached = runAttached{
+		Backend: name, Simulated: !backend.Capabilities().Shell, HostAccess: req.HostAccess,
+		MaxSnapshotBytes: cmp.Or(opts.MaxSnapshotBytes, before.MaxSnapshotBytes),
+		Budget: workflow.Budget{
+			USD:    cmp.Or(opts.Budget.USD, before.Budget.USD, x.wf.Budget.USD),
+			Tokens: cmp.Or(opts.Budget.Tokens, before.Budget.Tokens, x.wf.Budget.Tokens),
+		},
+	}
+	if len(run.Images) > 0 && x.attached.Simulated != before.Simulated {
+		return invalid("the run began on the %s backend and cannot go on with %s, as only one of them really runs commands; start a new run", run.Backend, name)
+	}
+	if _, err := x.record(ctx, &x.attached); err != nil {
+		return err
+	}
+	done, total := run.Progress()
+	x.emit(Event{Kind: EventRunning, Message: name, Done: int64(done), Total: int64(total)})
+	x.warnOfUnpricedAgents()
+	return x.prepareImages(ctx, inputScope(run.Inputs))
+}
+
+// stop removes the sandboxes, and records why the turn ended. It returns the error to report.
+func (x *execution) stop(ctx context.Context, err error) error {
+	if x.backend != nil {
+		if err := x.backend.Close(); err != nil {
+			x.warn("some sandboxes may be left, until the run is resumed or removed: %v", err)
+		}
+	}
 	stopped := &runStopped{Status: Succeeded}
 	switch cause := context.Cause(ctx); {
 	case err == nil:
@@ -47,15 +107,20 @@ func (e *Engine) execute(ctx context.Context, journal state.Journal, run *Run, w
 		stopped.Status, err = Cancelled, cause
 	case cause != nil:
 		stopped.Status, err = Interrupted, ctx.Err()
+	case errors.Is(err, ErrWaiting):
+		stopped.Status = Waiting
 	default:
 		err = &maskedError{err, x.mask.String(err.Error())}
-		stopped.Status, stopped.Error = Failed, err.Error()
+		if stopped.Status, stopped.Error = Failed, err.Error(); errors.Is(err, ErrOverBudget) {
+			stopped.Status = OverBudget
+		}
 	}
-	stopWatching()
-	if _, failed := x.record(ctx, stopped); failed != nil && err == nil {
-		err = failed
+	var failed error
+	if stopped.Log, failed = x.storeLateConnections(context.WithoutCancel(ctx)); failed == nil {
+		_, failed = x.record(ctx, stopped)
 	}
-	return run, err
+	x.run.listSteps()
+	return cmp.Or(err, failed)
 }
 
 // maskedError has the identity of one error, and text that is safe to record.
@@ -66,42 +131,6 @@ type maskedError struct {
 
 func (e *maskedError) Error() string { return e.text }
 func (e *maskedError) Unwrap() error { return e.cause }
-
-func (x *execution) proceed(ctx context.Context, opts ResumeOptions) error {
-	run := x.run
-	req := BackendRequest{
-		Name: cmp.Or(opts.Backend, run.Backend, run.start.Backend), Label: run.label(),
-		Workflow: x.wf, Secrets: x.secrets, HostAccess: opts.HostAccess || run.attached.HostAccess,
-	}
-	backend, name, err := x.Open(ctx, req)
-	if err != nil {
-		return err
-	}
-	x.backend = backend
-	defer func() {
-		if err := backend.Close(); err != nil {
-			x.warn("some sandboxes may be left, until the run is resumed or removed: %v", err)
-		}
-	}()
-	attached := &runAttached{
-		Backend: name, Simulated: !backend.Capabilities().Shell, HostAccess: req.HostAccess,
-		MaxSnapshotBytes: cmp.Or(opts.MaxSnapshotBytes, run.attached.MaxSnapshotBytes),
-	}
-	if len(run.Images) > 0 && attached.Simulated != run.attached.Simulated {
-		return invalid("the run began on the %s backend and cannot go on with %s, as only one of them really runs commands; start a new run", run.Backend, name)
-	}
-	if _, err := x.record(ctx, attached); err != nil {
-		return err
-	}
-	done, total := run.Progress()
-	x.emit(Event{Kind: EventRunning, Message: name, Done: int64(done), Total: int64(total)})
-
-	top := x.newBranch()
-	if err := x.prepareImages(ctx, top.scope); err != nil {
-		return err
-	}
-	return top.runSteps(ctx, x.wf.Steps)
-}
 
 // record appends to the journal, even after ctx has ended, and returns the record's number.
 func (x *execution) record(ctx context.Context, data record) (seq int, err error) {

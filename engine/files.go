@@ -13,10 +13,8 @@ import (
 
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/internal/fstree"
-	"github.com/belay-run/belay/internal/mask"
 	"github.com/belay-run/belay/internal/suggest"
 	"github.com/belay-run/belay/internal/tarstream"
-	"github.com/belay-run/belay/state/snapshot"
 )
 
 // Point names the files of a run after one of its steps.
@@ -44,7 +42,10 @@ func (r *Run) locate(at Point) (p place, err error) {
 	if p.sandbox, p.service, _ = strings.Cut(at.Sandbox, ":"); at.Sandbox == "" {
 		p.sandbox, p.service = step.Sandbox, step.Service
 	}
-	if !step.Status.committed() && step.Snapshots == nil {
+	files := step.Snapshots
+	if step.Status == Waiting {
+		files = step.from
+	} else if !step.Status.committed() && files == nil {
 		return p, invalid("step %s is %s, and has saved no files; choose an earlier step", step.ID, step.Status)
 	}
 	names := slices.Sorted(maps.Keys(r.Images))
@@ -54,48 +55,10 @@ func (r *Run) locate(at Point) (p place, err error) {
 	case !slices.Contains(names, p.sandbox):
 		return p, invalid("name a sandbox of the run with --sandbox; %s", suggest.Hint(p.sandbox, names))
 	}
-	if p.ref = cmp.Or(step.Snapshots[p.sandbox], r.initial[p.sandbox]); p.ref == "" {
+	if p.ref = cmp.Or(files[p.sandbox], r.initial[p.sandbox]); p.ref == "" {
 		return p, invalid("there is no snapshot of sandbox %s at step %s: it takes none, or had not started; only captured files are kept", p.sandbox, step.ID)
 	}
 	return p, nil
-}
-
-// visit calls fn with a throwaway sandbox that has the files of ref, and in which nothing runs.
-func (e *Engine) visit(ctx context.Context, run *Run, backendName string, ref container.SnapshotRef, fn func(Backend, container.Handle) error) (err error) {
-	wf, err := run.workflow()
-	if err != nil {
-		return err
-	}
-	// A label of its own, or resuming the run would sweep it away.
-	req := BackendRequest{
-		Name: cmp.Or(backendName, run.Backend), Label: run.label() + ".visit",
-		Workflow: wf, Secrets: map[string]string{}, HostAccess: run.attached.HostAccess,
-	}
-	for _, name := range wf.Secrets {
-		req.Secrets[name] = mask.Hidden
-	}
-	backend, _, err := e.Open(ctx, req)
-	if err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, backend.Close()) }()
-	blobs := e.Store.Blobs()
-	m, err := snapshot.Load(ctx, blobs, ref)
-	if err != nil {
-		return err
-	}
-	if _, err := backend.PrepareImage(ctx, m.Image, nil); err != nil {
-		return err
-	}
-	m.Settings.Dormant, m.Settings.Network = true, container.NetworkNone
-	if ref, err = snapshot.Save(ctx, blobs, m); err != nil {
-		return err
-	}
-	h, err := backend.Restore(ctx, ref, "visit")
-	if err != nil {
-		return err
-	}
-	return fn(backend, h)
 }
 
 // CopyOut is container.Archiver.CopyOut for the files at a point. A file that
@@ -108,8 +71,8 @@ func (e *Engine) CopyOut(ctx context.Context, at Point, p string, archive io.Wri
 	}
 	where, err := run.locate(at)
 	if err == nil {
-		err = e.visit(ctx, run, at.Backend, where.ref, func(backend Backend, h container.Handle) error {
-			return backend.CopyOut(ctx, inService(h, where.service), p, archive)
+		err = e.visit(ctx, run, at.Backend, where, true, func(backend Backend, h container.Handle) error {
+			return backend.CopyOut(ctx, h, p, archive)
 		})
 	}
 	// Nothing has been written when the cause is one of these.

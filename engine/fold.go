@@ -2,6 +2,7 @@ package engine
 
 import (
 	"slices"
+	"strings"
 
 	"github.com/belay-run/belay/internal/fault"
 	"github.com/belay-run/belay/state"
@@ -18,12 +19,45 @@ func fold(id string, records []state.Record) (*Run, error) {
 		if _, starts := data.(*runStarted); starts != (i == 0) {
 			return nil, fault.Newf(state.ErrDamaged, "the journal of run %s is damaged: record %d cannot be a %s", id, i+1, records[i].Type)
 		}
-		run.apply(data, &records[i])
+		if run.apply(data, &records[i]); i == 0 {
+			if err := run.inherit(); err != nil {
+				return nil, err
+			}
+		}
 	}
 	if run.start == nil {
 		return nil, fault.Newf(state.ErrDamaged, "the journal of run %s is damaged: it is empty", id)
 	}
+	run.listSteps()
 	return run, nil
+}
+
+// inherit applies the records that a fork took from its parent.
+func (r *Run) inherit() error {
+	for i, envelope := range r.start.Inherited {
+		data, err := decodeRecord(&envelope)
+		if err != nil {
+			return err
+		}
+		envelope.Seq = i - len(r.start.Inherited) // before all of the run's own
+		data.apply(r, &envelope)
+	}
+	r.abandon()
+	r.unswept = nil
+	return nil
+}
+
+// listSteps brings Steps up to date.
+func (r *Run) listSteps() {
+	r.Steps = make([]*Step, 0, len(r.byID))
+	var add func(*Step)
+	add = func(parent *Step) {
+		for _, step := range parent.children {
+			r.Steps = append(r.Steps, step)
+			add(step)
+		}
+	}
+	add(&r.top)
 }
 
 func (r *Run) apply(data record, envelope *state.Record) {
@@ -35,14 +69,18 @@ func (r *Run) apply(data record, envelope *state.Record) {
 func (r *Run) step(id string) *Step {
 	if r.byID[id] == nil {
 		r.byID[id] = &Step{ID: id, Status: Pending}
-		r.Steps = append(r.Steps, r.byID[id])
+		parent := &r.top
+		if i := strings.LastIndexByte(id, '/'); i >= 0 {
+			parent = r.step(id[:i])
+		}
+		parent.children = append(parent.children, r.byID[id])
 	}
 	return r.byID[id]
 }
 
 // abandon marks what was running as interrupted.
 func (r *Run) abandon() {
-	for _, step := range r.Steps {
+	for _, step := range r.byID {
 		if step.Status == Running {
 			step.Status, step.lastAttempt().Status = Interrupted, Interrupted
 		}
@@ -51,6 +89,7 @@ func (r *Run) abandon() {
 
 func (d *runStarted) apply(r *Run, envelope *state.Record) {
 	r.start, r.Name, r.File, r.Inputs, r.Started, r.Status = d, d.Name, d.File, d.Inputs, envelope.Time, Running
+	r.Origin, r.Session = d.Origin, d.Session
 	for _, id := range d.Steps {
 		r.step(id)
 	}
@@ -58,7 +97,7 @@ func (d *runStarted) apply(r *Run, envelope *state.Record) {
 
 func (d *runAttached) apply(r *Run, _ *state.Record) {
 	r.abandon()
-	r.attached, r.Backend, r.Status, r.Error = *d, d.Backend, Running, ""
+	r.attached, r.Backend, r.Budget, r.Status, r.Error = *d, d.Backend, d.Budget, Running, ""
 	if !slices.Contains(r.unswept, d.Backend) {
 		r.unswept = append(r.unswept, d.Backend)
 	}
@@ -70,25 +109,49 @@ func (d *sandboxCreated) apply(r *Run, _ *state.Record) { r.initial[d.Sandbox] =
 func (d *stepStarted) apply(r *Run, envelope *state.Record) {
 	step := r.step(d.Step)
 	step.Status, step.Sandbox, step.Service, step.Snapshots = Running, d.Sandbox, d.Service, nil
+	step.Kind, step.Title, step.from = d.Kind, d.Title, d.From
 	step.Attempts = append(step.Attempts, &Attempt{Number: d.Attempt, Status: Running, Started: envelope.Time, seq: envelope.Seq})
 }
 
 func (d *stepEnded) apply(r *Run, envelope *state.Record) {
 	step := r.step(d.Step)
-	if step.Status == Running {
-		a := step.lastAttempt()
+	if a := step.lastAttempt(); a != nil && a.Ended.IsZero() {
 		a.Status, a.Ended, a.ExitCode, a.Error, a.log = d.Status, envelope.Time, d.ExitCode, d.Error, d.Log
 	}
 	if d.Status == Failed {
-		step.failures++
+		step.failures, step.failedAt = step.failures+1, envelope.Seq
+		// No branch could be picked, so each gets another try.
+		for _, branch := range step.children {
+			if branch.Kind == KindBranch && branch.Status == Rejected {
+				branch.Status = Failed
+			}
+		}
 	}
+	step.conversations, step.Picked, step.decision = d.Conversations, d.Picked, nil
 	step.Status, step.Output, step.Captures, step.Snapshots = d.Status, d.Output, d.Captures, d.Snapshots
 }
 
-func (d *runStopped) apply(r *Run, _ *state.Record) {
+func (d *agentUsed) apply(r *Run, _ *state.Record) {
+	step := r.step(d.Step)
+	step.Usage, r.Usage = step.Usage.Plus(d.Usage), r.Usage.Plus(d.Usage)
+}
+
+func (d *approvalAsked) apply(r *Run, _ *state.Record) {
+	step := r.step(d.Step)
+	if step.Status, step.Title = Waiting, d.Message; step.lastAttempt() != nil {
+		step.lastAttempt().Status = Waiting
+	}
+}
+
+func (d *approvalGiven) apply(r *Run, _ *state.Record) { r.step(d.Step).decision = d }
+
+func (d *runStopped) apply(r *Run, envelope *state.Record) {
+	if d.Log != "" {
+		r.lateLogs = append(r.lateLogs, &Attempt{seq: envelope.Seq, log: d.Log})
+	}
 	r.abandon()
 	if r.Status, r.Error = d.Status, d.Error; d.Status == Failed {
-		for _, step := range r.Steps {
+		for _, step := range r.byID {
 			step.spent = step.failures
 		}
 	}

@@ -14,11 +14,7 @@ import (
 func (e *Engine) Inspect(ctx context.Context, id string) (*Run, error) {
 	// Asked before and after, so that neither a stop nor a resume in between looks like a crash.
 	held, _ := e.Store.RunHeld(ctx, id)
-	records, err := e.Store.ReadRun(ctx, id)
-	if err != nil {
-		return nil, e.explain(ctx, id, err)
-	}
-	run, err := fold(id, records)
+	run, _, err := e.read(ctx, id)
 	if err != nil || held || run.Status != Running {
 		return run, err
 	}
@@ -27,6 +23,15 @@ func (e *Engine) Inspect(ctx context.Context, id string) (*Run, error) {
 		run.Status = Crashed
 	}
 	return run, err
+}
+
+func (e *Engine) read(ctx context.Context, id string) (*Run, []state.Record, error) {
+	records, err := e.Store.ReadRun(ctx, id)
+	if err != nil {
+		return nil, nil, e.explain(ctx, id, err)
+	}
+	run, err := fold(id, records)
+	return run, records, err
 }
 
 // List returns all runs, newest first. One that cannot be read has the status Unreadable.
@@ -41,7 +46,7 @@ func (e *Engine) List(ctx context.Context) ([]*Run, error) {
 		case err == nil:
 			runs = append(runs, run)
 		case !errors.Is(err, state.ErrNoSuchRun): // else removed meanwhile
-			runs = append(runs, &Run{ID: id, Status: Unreadable, Error: err.Error(), start: &runStarted{}})
+			runs = append(runs, &Run{ID: id, Status: Unreadable, Error: err.Error()})
 		}
 	}
 	slices.SortStableFunc(runs, func(a, b *Run) int { return b.Started.Compare(a.Started) })

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"io"
 	"io/fs"
@@ -11,6 +12,8 @@ import (
 
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/engine/internal/steplog"
+	"github.com/belay-run/belay/internal/fault"
+	"github.com/belay-run/belay/state"
 )
 
 // pollInterval is how often a run in another process is looked at.
@@ -19,6 +22,7 @@ const pollInterval = 100 * time.Millisecond
 // LogOptions chooses the output that Engine.Logs reads.
 type LogOptions struct {
 	// Step is empty for every attempt of every step, in the order that they started.
+	// A step that holds others stands for them.
 	Step string
 	// Attempt, with Step, is an attempt's number. Zero is the latest.
 	Attempt int
@@ -26,7 +30,7 @@ type LogOptions struct {
 	Follow bool
 }
 
-// Logs passes a run's output to fn, as events of the kind EventOutput.
+// Logs passes a run's output to fn, as events of the kinds EventOutput and EventConnection.
 func (e *Engine) Logs(ctx context.Context, id string, opts LogOptions, fn func(Event) error) error {
 	// By an attempt's seq, how much of its log has been read. It is -1 when that is all of it.
 	offsets := map[int]int64{}
@@ -39,23 +43,29 @@ func (e *Engine) Logs(ctx context.Context, id string, opts LogOptions, fn func(E
 		if err != nil {
 			return err
 		}
-		stale := false
+		var absent []stepAttempt
 		for _, l := range logs {
 			if offsets[l.seq] < 0 {
 				continue
 			}
 			offsets[l.seq], err = e.readLog(ctx, id, l.Attempt, offsets[l.seq], func(chunk container.IOChunk) error {
-				return fn(Event{Kind: EventOutput, Run: id, Step: l.step, Attempt: l.Number, Output: chunk})
+				event := Event{Kind: EventOutput, Run: id, Step: l.step, Attempt: l.Number, Output: chunk}
+				if chunk.Stream == steplog.Network {
+					event.Kind, event.Output = EventConnection, container.IOChunk{}
+					if err := json.Unmarshal(chunk.Data, &event.Connection); err != nil {
+						return fault.Newf(state.ErrDamaged, "the log is damaged: %w", err)
+					}
+				}
+				return fn(event)
 			})
 			if errors.Is(err, fs.ErrNotExist) {
 				// It has written nothing, or has ended since the journal was read.
-				now, err := e.Inspect(ctx, id)
-				stale = stale || err == nil && !now.Updated.Equal(run.Updated)
+				absent = append(absent, l)
 			} else if err != nil {
 				return err
 			}
 		}
-		if stale {
+		if e.anyEnded(ctx, id, absent) {
 			continue
 		}
 		if !opts.Follow || !more {
@@ -69,27 +79,51 @@ func (e *Engine) Logs(ctx context.Context, id string, opts LogOptions, fn func(E
 	}
 }
 
+// anyEnded reports whether one of the attempts has a log in the store by now.
+func (e *Engine) anyEnded(ctx context.Context, id string, attempts []stepAttempt) bool {
+	if len(attempts) == 0 {
+		return false
+	}
+	now, err := e.Inspect(ctx, id)
+	return err == nil && slices.ContainsFunc(attempts, func(l stepAttempt) bool {
+		return slices.ContainsFunc(now.step(l.step).Attempts, func(a *Attempt) bool { return a.seq == l.seq && a.log != "" })
+	})
+}
+
 type stepAttempt struct {
 	step string
 	*Attempt
 }
 
+// logsBelow adds the attempts of all steps inside parent to logs, and sorts them by when they started.
+func logsBelow(parent *Step, logs []stepAttempt) []stepAttempt {
+	for queue := slices.Clone(parent.children); len(queue) > 0; queue = queue[1:] {
+		if queue = append(queue, queue[0].children...); queue[0].Kind == KindRun || queue[0].Kind == KindAgent {
+			for _, a := range queue[0].Attempts {
+				logs = append(logs, stepAttempt{queue[0].ID, a})
+			}
+		}
+	}
+	slices.SortFunc(logs, func(a, b stepAttempt) int { return a.seq - b.seq })
+	return logs
+}
+
 // chooseLogs also reports whether more output may come.
 func (r *Run) chooseLogs(opts LogOptions) (logs []stepAttempt, more bool, err error) {
 	if opts.Step == "" {
-		for _, step := range r.Steps {
-			for _, a := range step.Attempts {
-				logs = append(logs, stepAttempt{step.ID, a})
-			}
+		for _, a := range r.lateLogs {
+			logs = append(logs, stepAttempt{"", a})
 		}
-		slices.SortFunc(logs, func(a, b stepAttempt) int { return a.seq - b.seq })
-		return logs, r.Status == Running, nil
+		return logsBelow(&r.top, logs), r.Status == Running, nil
 	}
 	step, err := r.Step(opts.Step)
 	if err != nil {
 		return nil, false, err
 	}
 	more = r.Status == Running && !step.Status.committed()
+	if len(step.children) > 0 {
+		return logsBelow(step, nil), more, nil
+	}
 	for _, a := range slices.Backward(step.Attempts) {
 		if opts.Attempt == 0 || opts.Attempt == a.Number {
 			return []stepAttempt{{step.ID, a}}, more, nil

@@ -7,17 +7,23 @@ import (
 	"os"
 	"path/filepath"
 	"strconv"
+	"sync"
 
 	"github.com/opencontainers/go-digest"
 
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/engine/internal/steplog"
 	"github.com/belay-run/belay/internal/ctxio"
+	"github.com/belay-run/belay/internal/tail"
 	"github.com/belay-run/belay/state"
 )
 
-// maxLogBytes is how much one attempt may write before it is stopped.
-const maxLogBytes = 2 << 30
+const (
+	// maxLogBytes is how much one attempt may write before it is stopped.
+	maxLogBytes = 2 << 30
+	// feedbackBytes is how much of the end of a check's output is a gate's feedback.
+	feedbackBytes = 16 << 10
+)
 
 // liveLog is where the attempt that record seq started writes, until its log is a blob.
 func (e *Engine) liveLog(id string, seq int) string {
@@ -26,35 +32,46 @@ func (e *Engine) liveLog(id string, seq int) string {
 
 // logWriter masks an attempt's output, saves it, and shows it to the observer.
 type logWriter struct {
-	blobs   state.Blobs
-	name    string
-	streams map[container.Stream]io.WriteCloser
-	file    *os.File // nil until there is output
-	buf     []byte
-	size    int64
-	err     error
+	blobs      state.Blobs
+	step, name string
+	streams    map[container.Stream]io.WriteCloser
+	tail       *tail.Buffer
+
+	// mu is for the proxy, which writes from goroutines of its own.
+	mu   sync.Mutex
+	file *os.File // nil until there is output
+	buf  []byte
+	size int64
+	err  error
 }
 
-func (x *execution) newLog(step string, seq int) *logWriter {
-	w := &logWriter{blobs: x.blobs, name: x.liveLog(x.run.ID, seq), streams: map[container.Stream]io.WriteCloser{}}
+func (b *branch) newLog(step string, seq int) *logWriter {
+	w := &logWriter{blobs: b.blobs, step: step, name: b.liveLog(b.run.ID, seq), streams: map[container.Stream]io.WriteCloser{}, tail: tail.New(feedbackBytes)}
 	for _, stream := range []container.Stream{container.Stdout, container.Stderr} {
-		w.streams[stream] = x.mask.Writer(ctxio.WriterFunc(func(data []byte) (int, error) {
-			if w.err == nil {
-				w.err = w.save(stream, data)
+		w.streams[stream] = b.mask.Writer(ctxio.WriterFunc(func(data []byte) (int, error) {
+			if err := w.save(stream, data); err != nil {
+				return 0, err
 			}
-			if w.err == nil {
-				x.emit(Event{Kind: EventOutput, Step: step, Output: container.IOChunk{Stream: stream, Data: data}})
-			}
-			return len(data), w.err
+			b.emit(Event{Kind: EventOutput, Step: step, Concurrent: b.concurrent, Output: container.IOChunk{Stream: stream, Data: data}})
+			return w.tail.Write(data)
 		}))
 	}
 	return w
 }
 
-func (w *logWriter) save(stream container.Stream, data []byte) (err error) {
-	if w.size += int64(len(data)); w.size > maxLogBytes {
-		return failf("it wrote more than %d GiB of output; send the bulk to a file", maxLogBytes>>30)
+func (w *logWriter) stream(s container.Stream) io.Writer { return w.streams[s] }
+
+// save fails from the first failure on.
+func (w *logWriter) save(stream container.Stream, data []byte) error {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.size += int64(len(data)); w.size > maxLogBytes && w.err == nil {
+		w.err = failf("it wrote more than %d GiB of output; send the bulk to a file", maxLogBytes>>30)
 	}
+	if w.err != nil {
+		return w.err
+	}
+	var err error
 	if w.buf = w.buf[:0]; w.file == nil {
 		w.file, err = os.OpenFile(w.name, os.O_RDWR|os.O_CREATE|os.O_TRUNC, 0o600)
 		w.buf = append(w.buf, steplog.Header...)
@@ -64,21 +81,21 @@ func (w *logWriter) save(stream container.Stream, data []byte) (err error) {
 		_, err = w.file.Write(w.buf)
 	}
 	if err != nil {
-		return fmt.Errorf("write the step's log: %w", err)
+		w.err = fmt.Errorf("write the step's log: %w", err)
 	}
-	return nil
+	return w.err
 }
 
-// write fails from the first failure on.
-func (w *logWriter) write(chunk container.IOChunk) error {
-	_, _ = w.streams[chunk.Stream].Write(chunk.Data) // kept in w.err
+func (w *logWriter) failure() error {
+	w.mu.Lock()
+	defer w.mu.Unlock()
 	return w.err
 }
 
 // flush writes what the masks held back.
 func (w *logWriter) flush() error {
 	_, _ = w.streams[container.Stdout].Close(), w.streams[container.Stderr].Close() // kept in w.err
-	return w.err
+	return w.failure()
 }
 
 // store makes the log durable. A log of no output has no digest.

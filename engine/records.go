@@ -6,6 +6,8 @@ import (
 	"github.com/opencontainers/go-digest"
 
 	"github.com/belay-run/belay/container"
+	"github.com/belay-run/belay/engine/agent"
+	"github.com/belay-run/belay/engine/workflow"
 	"github.com/belay-run/belay/internal/fault"
 	"github.com/belay-run/belay/state"
 	"github.com/belay-run/belay/state/snapshot"
@@ -21,6 +23,7 @@ type record interface {
 func decodeRecord(r *state.Record) (record, error) {
 	for _, data := range []record{
 		new(stepStarted), new(stepEnded), new(runStarted), new(runAttached), new(imagePinned), new(sandboxCreated), new(runStopped),
+		new(agentUsed), new(approvalAsked), new(approvalGiven),
 	} {
 		if data.recordType() != r.Type {
 			continue
@@ -46,6 +49,11 @@ type runStarted struct {
 	Nonce string `json:"nonce"`
 	// Backend is the one that was asked for.
 	Backend string `json:"backend,omitempty"`
+	// Origin and Inherited are set for a fork. The records are the parent's about the steps that it keeps.
+	Origin    *Origin        `json:"origin,omitempty"`
+	Inherited []state.Record `json:"inherited,omitempty"`
+	// Session is set for a run whose steps come one at a time, through a Session.
+	Session bool `json:"session,omitempty"`
 }
 
 // packedCopy is the files of a workflow.Copy, as a tar archive of their destinations.
@@ -59,9 +67,10 @@ type packedCopy struct {
 type runAttached struct {
 	Backend string `json:"backend"`
 	// Simulated is set for a backend that runs no commands.
-	Simulated        bool  `json:"simulated,omitempty"`
-	MaxSnapshotBytes int64 `json:"max_snapshot_bytes,omitempty"`
-	HostAccess       bool  `json:"host_access,omitempty"`
+	Simulated        bool            `json:"simulated,omitempty"`
+	MaxSnapshotBytes int64           `json:"max_snapshot_bytes,omitempty"`
+	HostAccess       bool            `json:"host_access,omitempty"`
+	Budget           workflow.Budget `json:"budget,omitzero"`
 }
 
 type imagePinned struct {
@@ -80,9 +89,14 @@ type stepStarted struct {
 	Sandbox string `json:"sandbox,omitempty"`
 	Service string `json:"service,omitempty"`
 	Attempt int    `json:"attempt"`
+	Kind    Kind   `json:"kind"`
+	// Title says what a session's step does, since no workflow has it.
+	Title string `json:"title,omitempty"`
+	// From has the files that the step starts from, like stepEnded.Snapshots.
+	From snapshots `json:"from,omitempty"`
 }
 
-// stepEnded is the verdict on an attempt. With the status succeeded or skipped, it is the step's commit.
+// stepEnded is the verdict on an attempt. With the status succeeded, skipped or rejected, it is the step's commit.
 type stepEnded struct {
 	Step     string          `json:"step"`
 	Status   Status          `json:"status"`
@@ -90,10 +104,33 @@ type stepEnded struct {
 	Error    string          `json:"error,omitempty"`
 	Output   json.RawMessage `json:"output,omitempty"`
 	Log      digest.Digest   `json:"log,omitempty"`
+	Picked   string          `json:"picked,omitempty"`
 	Captures []Capture       `json:"captures,omitempty"`
 	// Snapshots has the files after the step, for each sandbox that a step has
 	// run in. Those of a failed attempt are there to be looked at, not gone on from.
 	Snapshots snapshots `json:"snapshots,omitempty"`
+	// Conversations has those whose files are in the snapshots.
+	Conversations conversations `json:"conversations,omitempty"`
+}
+
+// conversations is keyed by the ID of an agent's step, and by "sandbox:service:agent" for the latest.
+type conversations = map[string]agent.Conversation
+
+// agentUsed adds to what the step's running attempt has used.
+type agentUsed struct {
+	Step  string      `json:"step"`
+	Usage agent.Usage `json:"usage"`
+}
+
+type approvalAsked struct {
+	Step    string `json:"step"`
+	Message string `json:"message"`
+}
+
+type approvalGiven struct {
+	Step     string `json:"step"`
+	Approved bool   `json:"approved"`
+	Comment  string `json:"comment,omitempty"`
 }
 
 type snapshots = map[string]container.SnapshotRef
@@ -101,8 +138,13 @@ type snapshots = map[string]container.SnapshotRef
 type runStopped struct {
 	Status Status `json:"status"`
 	Error  string `json:"error,omitempty"`
+	// Log has the connections that were made after the last step's end.
+	Log digest.Digest `json:"log,omitempty"`
 }
 
+func (*agentUsed) recordType() string      { return "agent_used" }
+func (*approvalAsked) recordType() string  { return "approval_asked" }
+func (*approvalGiven) recordType() string  { return "approval_given" }
 func (*runStarted) recordType() string     { return "run_started" }
 func (*runAttached) recordType() string    { return "run_attached" }
 func (*imagePinned) recordType() string    { return "image_pinned" }

@@ -9,7 +9,6 @@ import (
 	"io/fs"
 
 	"github.com/belay-run/belay/container"
-	"github.com/belay-run/belay/internal/ctxio"
 	"github.com/belay-run/belay/internal/fstree"
 	"github.com/belay-run/belay/internal/jsonvalue"
 	"github.com/belay-run/belay/internal/tarstream"
@@ -29,8 +28,10 @@ func (a *attempt) clearOutput(ctx context.Context) error {
 
 // collect reads what a command left as its results.
 func (a *attempt) collect(ctx context.Context, ended *stepEnded) (err error) {
-	if ended.Output, err = a.readOutput(ctx); err != nil {
-		return err
+	if a.spec.Agent == nil {
+		if ended.Output, err = a.readOutput(ctx); err != nil {
+			return err
+		}
 	}
 	for _, p := range a.spec.Capture {
 		capture := Capture{Path: p}
@@ -52,7 +53,8 @@ func (a *attempt) collect(ctx context.Context, ended *stepEnded) (err error) {
 
 // readFile streams a regular file of the sandbox to fn.
 func (a *attempt) readFile(ctx context.Context, p string, limit int64, fn func(size int64, content io.Reader) error) error {
-	return copyOut(ctx, a.backend, a.handle, p)(func(e fstree.Entry, content io.Reader) error {
+	entries := tarstream.Piped(func(w io.Writer) error { return a.backend.CopyOut(ctx, a.handle, p, w) }, tarstream.Plain)
+	return entries(func(e fstree.Entry, content io.Reader) error {
 		switch {
 		case e.Kind != fstree.File:
 			return failf("%s is not a regular file; to get a directory, use belay cp", p)
@@ -61,14 +63,6 @@ func (a *attempt) readFile(ctx context.Context, p string, limit int64, fn func(s
 		}
 		return fn(e.Size, content)
 	})
-}
-
-func copyOut(ctx context.Context, from container.Archiver, h container.Handle, p string) fstree.Stream {
-	return func(sink fstree.Sink) error {
-		return ctxio.Pipe(
-			func(w io.Writer) error { return from.CopyOut(ctx, h, p, w) },
-			func(r io.Reader) error { return tarstream.Read(r, tarstream.Plain)(sink) })
-	}
 }
 
 func (a *attempt) readOutput(ctx context.Context) (json.RawMessage, error) {
@@ -81,7 +75,7 @@ func (a *attempt) readOutput(ctx context.Context) (json.RawMessage, error) {
 		return nil, err
 	}
 	if len(bytes.TrimSpace(data)) == 0 {
-		if a.spec.OutputSchema != nil && !a.run.attached.Simulated {
+		if a.spec.OutputSchema != nil && !a.attached.Simulated {
 			return nil, failf("the step has an output_schema, and wrote nothing to $BELAY_OUTPUT")
 		}
 		return nil, nil

@@ -2,11 +2,13 @@ package engine
 
 import (
 	"encoding/json"
+	"strings"
 	"time"
 
 	"github.com/opencontainers/go-digest"
 
 	"github.com/belay-run/belay/container"
+	"github.com/belay-run/belay/engine/agent"
 	"github.com/belay-run/belay/engine/workflow"
 	"github.com/belay-run/belay/internal/suggest"
 )
@@ -21,6 +23,12 @@ const (
 	Succeeded Status = "succeeded"
 	Skipped   Status = "skipped"
 	Failed    Status = "failed"
+	// Rejected is a gate's attempt whose check failed, or a branch that failed and so cannot be picked.
+	Rejected Status = "rejected"
+	// Waiting means waiting for approval.
+	Waiting Status = "waiting"
+	// OverBudget means that the run stopped since its agents had used its budget.
+	OverBudget Status = "over_budget"
 	// Interrupted means stopped before a verdict: by a signal or, for a step, by anything at all.
 	Interrupted Status = "interrupted"
 	Cancelled   Status = "cancelled"
@@ -30,7 +38,33 @@ const (
 	Unreadable Status = "unreadable"
 )
 
-func (s Status) committed() bool { return s == Succeeded || s == Skipped }
+func (s Status) committed() bool { return s == Succeeded || s == Skipped || s == Rejected }
+
+// Kind is what a step does.
+type Kind string
+
+// The kinds of step. Later releases may add some.
+const (
+	KindRun     Kind = "run"
+	KindAgent   Kind = "agent"
+	KindApprove Kind = "approve"
+	// KindGate holds steps of the kind KindAttempt, which hold the gate's own.
+	KindGate    Kind = "gate"
+	KindAttempt Kind = "attempt"
+	// KindFanOut, a foreach or a parallel, holds steps of the kind KindBranch.
+	KindFanOut Kind = "fan_out"
+	KindBranch Kind = "branch"
+	// KindWrite, KindCheckpoint and KindRollback are a Session's.
+	KindWrite      Kind = "write"
+	KindCheckpoint Kind = "checkpoint"
+	KindRollback   Kind = "rollback"
+)
+
+// Origin is where a fork came from.
+type Origin struct {
+	Run  string `json:"run"`
+	Step string `json:"step"`
+}
 
 // Run is what a run's journal adds up to.
 type Run struct {
@@ -47,8 +81,19 @@ type Run struct {
 	Inputs map[string]json.RawMessage `json:"inputs,omitempty"`
 	// Images has each sandbox's pinned image.
 	Images map[string]string `json:"images,omitempty"`
-	Steps  []*Step           `json:"steps"`
+	Origin *Origin           `json:"origin,omitempty"`
+	// Session is set for a run that a Session drives.
+	Session bool `json:"session,omitempty"`
+	// Usage adds up all attempts of all agents, but for those that a fork inherited.
+	Usage  agent.Usage     `json:"usage,omitzero"`
+	Budget workflow.Budget `json:"budget,omitzero"`
+	// Steps has each step before those inside it, whose IDs are paths such as fix/2/edit.
+	Steps []*Step `json:"steps"`
 
+	// top holds the steps that are inside no other.
+	top Step
+	// lateLogs has the logs of runStopped.
+	lateLogs []*Attempt
 	start    *runStarted
 	attached runAttached
 	// unswept lists the backends on which a process may have left something.
@@ -60,18 +105,31 @@ type Run struct {
 
 // Step is the state of one step.
 type Step struct {
-	ID       string          `json:"id"`
+	ID   string `json:"id"`
+	Kind Kind   `json:"kind,omitempty"`
+	// Title is the question of an approve step, or what a session's step does.
+	Title    string          `json:"title,omitempty"`
 	Status   Status          `json:"status"`
+	Usage    agent.Usage     `json:"usage,omitzero"`
 	Sandbox  string          `json:"sandbox,omitempty"`
 	Service  string          `json:"service,omitempty"`
 	Attempts []*Attempt      `json:"attempts,omitempty"`
 	Output   json.RawMessage `json:"output,omitempty"`
-	Captures []Capture       `json:"captures,omitempty"`
+	// Picked is the ID of the branch that a fan-out picked.
+	Picked   string    `json:"picked,omitempty"`
+	Captures []Capture `json:"captures,omitempty"`
 	// Snapshots has the files after the step, by sandbox.
 	Snapshots map[string]container.SnapshotRef `json:"snapshots,omitempty"`
 
 	// failures counts the failed attempts. Of those, spent came before the run last stopped as failed.
 	failures, spent int
+	// failedAt is the number of the record of its last failure.
+	failedAt int
+
+	from          snapshots
+	conversations conversations
+	decision      *approvalGiven
+	children      []*Step
 }
 
 // Attempt is one execution of a step.
@@ -96,26 +154,35 @@ type Capture struct {
 	Digest digest.Digest `json:"digest"`
 }
 
-// Step returns the step with an ID, or an error that suggests one.
+// Step returns the step with an ID, or the only one whose ID ends with it, or an error that suggests one.
 func (r *Run) Step(id string) (*Step, error) {
 	if step := r.byID[id]; step != nil {
 		return step, nil
 	}
 	ids := make([]string, len(r.Steps))
+	var inner []string
 	for i, step := range r.Steps {
-		ids[i] = step.ID
+		if ids[i] = step.ID; strings.HasSuffix(step.ID, "/"+id) {
+			inner = append(inner, step.ID)
+		}
+	}
+	if len(inner) == 1 {
+		return r.byID[inner[0]], nil
+	}
+	if len(inner) > 1 {
+		return nil, invalid("run %s has several steps %q; use one of: %s", r.ID, id, strings.Join(inner[:min(len(inner), 20)], ", "))
 	}
 	return nil, invalid("run %s has no step %q; %s", r.ID, id, suggest.Hint(id, ids))
 }
 
-// Progress counts the steps that are committed, and all steps.
+// Progress counts the steps that are inside no other: those committed, and all.
 func (r *Run) Progress() (done, total int) {
-	for _, id := range r.start.Steps {
-		if r.byID[id].Status.committed() {
+	for _, step := range r.top.children {
+		if step.Status.committed() {
 			done++
 		}
 	}
-	return done, len(r.start.Steps)
+	return done, len(r.top.children)
 }
 
 func (r *Run) workflow() (*workflow.Workflow, error) {
@@ -124,6 +191,9 @@ func (r *Run) workflow() (*workflow.Workflow, error) {
 
 // label marks what backends create for the run.
 func (r *Run) label() string { return r.ID + "-" + r.start.Nonce }
+
+// visitLabel marks what is created to look into the run, which resuming it must not sweep away.
+func (r *Run) visitLabel() string { return r.label() + ".visit" }
 
 func (s *Step) lastAttempt() *Attempt {
 	if len(s.Attempts) == 0 {

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,32 +10,45 @@ import (
 
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/engine/workflow"
-	"github.com/belay-run/belay/state"
 	"github.com/belay-run/belay/state/snapshot"
 )
 
 type liveSandbox struct {
 	*workflow.Sandbox
 	handle container.Handle
-	// hasOutput marks the services, "" for the default one, whose output file has to be emptied before a step.
+	// ref is the snapshot that its files equal. It is empty while a step may have changed them.
+	ref container.SnapshotRef
+	// hasOutput marks the services whose output file has to be emptied before a step.
 	hasOutput map[string]bool
 }
 
-// sandbox returns a sandbox with the branch's committed files, starting it if need be.
+// committed returns the snapshot that the branch's next step in a sandbox starts from, if it has one.
+func (b *branch) committed(name string) container.SnapshotRef {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return cmp.Or(b.files[name], b.run.initial[name])
+}
+
+// sandbox returns a sandbox with the branch's committed files, starting it if
+// need be. One that takes no snapshots has nothing to go back to, and stays as it is.
 func (b *branch) sandbox(ctx context.Context, name string) (*liveSandbox, error) {
 	if live := b.live[name]; live != nil {
-		return live, nil
+		if live.NoSnapshots || live.ref == b.committed(name) {
+			return live, nil
+		}
+		if err := b.discard(ctx, live); err != nil {
+			return nil, err
+		}
 	}
 	live := &liveSandbox{Sandbox: b.wf.Sandbox(name), hasOutput: map[string]bool{}}
-	ref, saved := b.files[name]
-	if !saved {
-		ref, saved = b.run.initial[name]
-	}
 	var err error
-	if saved {
-		live.handle, err = b.restore(ctx, name, ref)
-	} else {
-		live.handle, err = b.create(ctx, live.Sandbox)
+	b.creating[name].Lock()
+	if live.ref = b.committed(name); live.ref == "" {
+		err = b.create(ctx, live)
+	}
+	b.creating[name].Unlock()
+	if err == nil && live.handle.ID == "" {
+		err = b.restore(ctx, live)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("sandbox %s: %w", name, err)
@@ -43,83 +57,98 @@ func (b *branch) sandbox(ctx context.Context, name string) (*liveSandbox, error)
 	return live, nil
 }
 
-func (x *execution) restore(ctx context.Context, name string, ref container.SnapshotRef) (_ container.Handle, err error) {
-	x.busy("restoring %s", name)
-	if limit := x.run.attached.MaxSnapshotBytes; limit > 0 {
-		if ref, err = amend(ctx, x.blobs, ref, func(s *snapshot.Settings) { s.MaxBytes = limit }); err != nil {
-			return container.Handle{}, err
+func (b *branch) restore(ctx context.Context, live *liveSandbox) error {
+	b.busy("restoring %s", live.Name)
+	ref := live.ref
+	// A fork's workflow may say otherwise than the snapshots that it inherited.
+	if b.run.Origin != nil || b.attached.MaxSnapshotBytes > 0 {
+		spec, err := b.specOf(live.Sandbox)
+		if err != nil {
+			return err
+		}
+		if ref, err = b.amend(ctx, ref, func(s *snapshot.Settings) { s.Apply(&spec) }); err != nil {
+			return err
 		}
 	}
-	return x.backend.Restore(ctx, ref, name)
+	var err error
+	live.handle, err = b.backend.Restore(ctx, ref, live.Name)
+	return err
 }
 
 // amend returns a snapshot with the same files and other settings.
-func amend(ctx context.Context, blobs state.Blobs, ref container.SnapshotRef, change func(*snapshot.Settings)) (container.SnapshotRef, error) {
-	m, err := snapshot.Load(ctx, blobs, ref)
+func (e *Engine) amend(ctx context.Context, ref container.SnapshotRef, change func(*snapshot.Settings)) (container.SnapshotRef, error) {
+	m, err := snapshot.Load(ctx, e.Store.Blobs(), ref)
 	if err != nil {
 		return "", err
 	}
 	change(&m.Settings)
-	return snapshot.Save(ctx, blobs, m)
+	return snapshot.Save(ctx, e.Store.Blobs(), m)
+}
+
+func (b *branch) specOf(sandbox *workflow.Sandbox) (spec container.ContainerSpec, err error) {
+	spec = sandbox.Spec
+	spec.Image, spec.Compose = b.run.Images[sandbox.Name], nil
+	spec.Snapshot.MaxBytes = cmp.Or(b.attached.MaxSnapshotBytes, spec.Snapshot.MaxBytes)
+	spec.Env, err = render(b.scope, sandbox.Env)
+	return spec, err
 }
 
 // create starts a sandbox from its image, and records its files for all that come after.
-func (b *branch) create(ctx context.Context, sandbox *workflow.Sandbox) (h container.Handle, err error) {
-	spec := sandbox.Spec
-	spec.Image, spec.Compose = b.run.Images[sandbox.Name], nil
-	if limit := b.run.attached.MaxSnapshotBytes; limit > 0 {
-		spec.Snapshot.MaxBytes = limit
-	}
-	if spec.Env, err = render(b.scope, sandbox.Env); err != nil {
-		return h, err
-	}
-	if slices.ContainsFunc(b.run.Steps, func(s *Step) bool { return s.Sandbox == sandbox.Name && s.Status == Succeeded }) {
-		b.warn("sandbox %s takes no snapshots, so it starts afresh, without the files of its earlier steps", sandbox.Name)
-	}
-	b.busy("starting %s", sandbox.Name)
-	if h, err = b.backend.Create(ctx, spec); err != nil {
-		return h, err
-	}
-	if err := b.copyIn(ctx, h, sandbox.Copy); err != nil || sandbox.NoSnapshots {
-		return h, err
-	}
-	b.busy("saving %s", sandbox.Name)
-	ref, err := b.backend.Snapshot(ctx, h)
-	if err == nil {
-		_, err = b.record(ctx, &sandboxCreated{sandbox.Name, ref})
-	}
-	return h, b.explainSnapshot(err)
-}
-
-// save returns the branch's files with a sandbox's present ones in place of its committed ones.
-func (b *branch) save(ctx context.Context, live *liveSandbox) (snapshots, error) {
-	if live.NoSnapshots {
-		return b.files, nil
-	}
-	b.busy("saving %s", live.Name)
-	ref, err := b.backend.Snapshot(ctx, live.handle)
+func (b *branch) create(ctx context.Context, live *liveSandbox) error {
+	spec, err := b.specOf(live.Sandbox)
 	if err != nil {
-		return nil, b.explainSnapshot(err)
+		return err
 	}
-	files := snapshots{}
-	maps.Copy(files, b.files)
-	files[live.Name] = ref
-	return files, nil
-}
-
-func (x *execution) explainSnapshot(err error) error {
-	if errors.Is(err, container.ErrSnapshotTooLarge) {
-		return failf("%w; to go on with this run, give resume a larger --max-snapshot-size", err)
+	if live.NoSnapshots && b.hasRunIn(live.Name) {
+		b.warn("sandbox %s takes no snapshots, so it starts afresh, without the files of its earlier steps", live.Name)
+	}
+	b.busy("starting %s", live.Name)
+	if live.handle, err = b.backend.Create(ctx, spec); err != nil {
+		return err
+	}
+	if err := b.copyIn(ctx, live.handle, live.Copy); err != nil || live.NoSnapshots {
+		return err
+	}
+	if _, err = b.save(ctx, live); err == nil {
+		_, err = b.record(ctx, &sandboxCreated{live.Name, live.ref})
 	}
 	return err
 }
 
-// discard drops a sandbox whose files are not the committed ones. One that
-// takes no snapshots has nothing to go back to, and stays.
-func (b *branch) discard(ctx context.Context, live *liveSandbox) error {
-	if live.NoSnapshots {
-		return nil
+func (x *execution) hasRunIn(sandbox string) bool {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	for _, step := range x.run.byID {
+		if step.Sandbox == sandbox && step.Status == Succeeded {
+			return true
+		}
 	}
+	return false
+}
+
+// save returns the branch's files with a sandbox's present ones in place of its committed ones.
+func (b *branch) save(ctx context.Context, live *liveSandbox) (_ snapshots, err error) {
+	if live.NoSnapshots {
+		return b.files, nil
+	}
+	b.busy("saving %s", live.Name)
+	if live.ref, err = b.backend.Snapshot(ctx, live.handle); errors.Is(err, container.ErrSnapshotTooLarge) {
+		return nil, fmt.Errorf("%w; to go on with this run, give resume a larger --max-snapshot-size", err)
+	} else if err != nil {
+		return nil, err
+	}
+	return with(b.files, live.Name, live.ref), nil
+}
+
+// with returns a copy of m that has one more entry.
+func with[V any](m map[string]V, key string, value V) map[string]V {
+	out := make(map[string]V, len(m)+1)
+	maps.Copy(out, m)
+	out[key] = value
+	return out
+}
+
+func (b *branch) discard(ctx context.Context, live *liveSandbox) error {
 	delete(b.live, live.Name)
 	return b.backend.Destroy(ctx, live.handle)
 }

@@ -6,34 +6,51 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/opencontainers/go-digest"
+
+	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/engine/workflow"
 	"github.com/belay-run/belay/internal/jsonvalue"
 	"github.com/belay-run/belay/internal/mask"
 )
 
-// secrets reads the values of a workflow's secrets.
-func (e *Engine) secrets(wf *workflow.Workflow) (map[string]string, error) {
+// secretSet is a workflow's secrets, by name.
+type secretSet struct {
+	real map[string]string
+	// shown is what sandboxes get, which for a bound secret is its placeholder.
+	shown map[string]string
+	bound []container.BoundSecret
+}
+
+// secrets reads the values of a workflow's secrets. If
+// some are not set, it fails, and the result has a stand-in for each of those.
+func (e *Engine) secrets(wf *workflow.Workflow) (secretSet, error) {
 	lookup := e.LookupEnv
 	if lookup == nil {
 		lookup = os.LookupEnv
 	}
-	values := map[string]string{}
+	s := secretSet{real: map[string]string{}, shown: map[string]string{}}
 	var missing []string
-	for _, name := range wf.Secrets {
-		var set bool
-		if values[name], set = lookup(name); !set {
-			missing = append(missing, name)
+	for _, secret := range wf.Secrets {
+		value, set := lookup(secret.Name)
+		if !set {
+			missing, value = append(missing, secret.Name), mask.Hidden
 		}
+		if s.real[secret.Name] = value; len(secret.Hosts) > 0 {
+			// The same at every resume and in every fork, since a step may have saved it in a file.
+			placeholder := "belay-placeholder-" + digest.FromString(secret.Name).Encoded()[:32]
+			s.bound = append(s.bound, container.BoundSecret{Placeholder: placeholder, Value: value, Hosts: secret.Hosts})
+			value = placeholder
+		}
+		s.shown[secret.Name] = value
 	}
 	if len(missing) > 0 {
-		return nil, invalid("the workflow's secrets come from the environment at each run and resume; set %s", strings.Join(missing, ", "))
+		return s, invalid("the workflow's secrets come from the environment at each run and resume; set %s", strings.Join(missing, ", "))
 	}
-	return values, nil
+	return s, nil
 }
 
-func maskOf(secrets map[string]string) mask.Secrets {
-	return mask.New(slices.Collect(maps.Values(secrets))...)
-}
+func (s secretSet) mask() mask.Secrets { return mask.New(slices.Collect(maps.Values(s.real))...) }
 
 // checkNotRecorded refuses to write a secret into a run's first record. Short
 // values are let through, as they turn up in text by chance.

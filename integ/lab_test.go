@@ -20,7 +20,9 @@ import (
 func TestLabExampleKeepsExactlyTheCommittedRows(t *testing.T) {
 	t.Parallel()
 	u := newUser(t, "docker")
-	files := append(testbed.BusyboxFiles(t), testbed.Installed(t, "redis-server", "redis-cli")...)
+	// The server and its checker are one program, and the checker's package starts no service.
+	files := append(testbed.BusyboxFiles(t), testbed.Installed(t, "redis-check-rdb", "redis-cli")...)
+	files = append(files, testbed.File{Name: "usr/bin/redis-server", Link: "redis-check-rdb"})
 	u.env = []string{"REDIS_IMAGE=" + testbed.Layout(t, testbed.Image(t, v1.Config{}, testbed.Layer(t, files)))}
 	folder := filepath.Join(u.dir, "lab")
 	testbed.Check(t, os.CopyFS(folder, os.DirFS(filepath.Dir(example(t, "lab")))))

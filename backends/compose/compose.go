@@ -11,6 +11,7 @@ package compose
 import (
 	"context"
 	"errors"
+	"io"
 	"log"
 	"maps"
 	"runtime"
@@ -28,7 +29,7 @@ import (
 )
 
 // Backend implements container.Backend, container.Archiver,
-// container.ImagePreparer, container.LabPreparer and container.Sweeper.
+// container.ImagePreparer, container.ImageSaver, container.LabPreparer and container.Sweeper.
 type Backend struct {
 	calls
 	// images has the sandboxes that are not labs.
@@ -36,6 +37,7 @@ type Backend struct {
 	daemon   *dockerbox.Daemon
 	blobs    state.Blobs
 	maxBytes int64
+	egress   container.Egress
 
 	hostAccess bool
 	secrets    map[string]string
@@ -69,6 +71,9 @@ func WithSnapshotMaxBlobBytes(n int64) Option { return func(b *Backend) { b.maxB
 // WithWarnings sends warnings, one line each, to warn. By default they go to package log.
 func WithWarnings(warn func(message string)) Option { return func(b *Backend) { b.daemon.Warn = warn } }
 
+// WithEgress sets up the proxy of the sandboxes that have one.
+func WithEgress(egress container.Egress) Option { return func(b *Backend) { b.egress = egress } }
+
 // WithHostAccess lets projects do what is otherwise refused with ErrHostAccess.
 func WithHostAccess() Option { return func(b *Backend) { b.hostAccess = true } }
 
@@ -97,7 +102,7 @@ func New(cli *client.Client, runID string, blobs state.Blobs, opts ...Option) (*
 	if err := sandbox.CheckArgs(runID, blobs, b.maxBytes); err != nil {
 		return nil, err
 	}
-	b.images = sandbox.NewBackend(b.daemon.Resolver(blobs), blobs, b.maxBytes)
+	b.images = sandbox.NewBackend(b.daemon.Resolver(blobs), blobs, b.maxBytes, b.egress)
 	b.calls = sandbox.NewCalls(b.find)
 	return b, nil
 }
@@ -139,7 +144,9 @@ func (b *Backend) Create(ctx context.Context, spec container.ContainerSpec) (con
 			return container.Handle{}, err
 		}
 	}
-	return b.start(ctx, spec.Name, "", &snapshot.Manifest{Image: spec.Image, Settings: sandbox.Requested(&spec), Lab: &snapshot.Lab{Service: spec.Service}})
+	m := &snapshot.Manifest{Image: spec.Image, Lab: &snapshot.Lab{Service: spec.Service}}
+	m.Settings.Apply(&spec)
+	return b.start(ctx, spec.Name, "", m)
 }
 
 // Restore implements container.Backend. All files are in place before any
@@ -200,6 +207,11 @@ func (b *Backend) Destroy(ctx context.Context, h container.Handle) error {
 		return l.destroy(ctx)
 	}
 	return b.images.Destroy(ctx, h)
+}
+
+// SaveImage implements container.ImageSaver.
+func (b *Backend) SaveImage(ctx context.Context, image string, archive io.Writer) error {
+	return b.daemon.Save(ctx, b.blobs, image, archive)
 }
 
 // Sweep implements container.Sweeper.

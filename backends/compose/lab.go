@@ -23,6 +23,7 @@ import (
 	"github.com/belay-run/belay/backends/internal/dockerbox"
 	"github.com/belay-run/belay/backends/internal/sandbox"
 	"github.com/belay-run/belay/container"
+	"github.com/belay-run/belay/internal/egress"
 	"github.com/belay-run/belay/internal/suggest"
 	"github.com/belay-run/belay/state/snapshot"
 )
@@ -43,6 +44,7 @@ type lab struct {
 	project *types.Project
 	images  map[string]*dockerbox.Image
 	health  map[string]*v1.HealthConfig
+	proxy   *egress.Proxy
 	members map[string]*member
 	trees   []*tree
 
@@ -117,6 +119,9 @@ func (l *lab) plan(ctx context.Context) (*definition, error) {
 	}
 	// Again, since a service may have swapped one of its bind mounts for a link.
 	if err := l.checkPolicy(l.project); err != nil {
+		return nil, err
+	}
+	if l.proxy, err = sandbox.NewProxy(l.id, &l.manifest.Settings, l.egress); err != nil {
 		return nil, err
 	}
 	l.health, l.saved = map[string]*v1.HealthConfig{}, l.manifest.Lab

@@ -115,14 +115,23 @@ func (m *member) attach(ctx context.Context) error {
 				m.name, port, binding.HostIP, binding.HostPort))
 		}
 	}
-	return nil
+	if l.proxy == nil {
+		return nil
+	}
+	// One that shares another's network also shares its listener.
+	if err := m.box.Trust(ctx, l.proxy); err != nil || host.NetworkMode.IsContainer() {
+		return err
+	}
+	return m.box.Serve(l.proxy)
 }
 
-// setGate works on a stopped container too.
+// setGate opens the gate of a running container, or shuts that of a stopped one.
 func (m *member) setGate(ctx context.Context, open bool) error {
 	var content []byte
 	if open {
-		content = []byte("open")
+		if content = []byte("open"); m.Helped() {
+			return m.CopyIn(ctx, fstree.Owner{}, fileEntry(guest.GateFile, 0o644, fstree.Owner{}, content))
+		}
 	}
 	return m.lab.daemon.Put(ctx, m.id, guest.Dir, false, fileEntry(strings.TrimPrefix(guest.GateFile, guest.Dir), 0o644, fstree.Owner{}, content))
 }

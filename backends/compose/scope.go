@@ -43,6 +43,7 @@ func (l *lab) scope() error {
 			p.Volumes[key] = volume
 		}
 	}
+	proxyEnv := types.Mapping(sandbox.ProxyEnv(l.proxy, hostNames(p)...))
 	for _, name := range p.ServiceNames() {
 		service := p.Services[name]
 		// The compose command adds these, and the library relies on them.
@@ -55,9 +56,24 @@ func (l *lab) scope() error {
 			return fmt.Errorf("service %s: %w", name, err)
 		}
 		l.scopeProcess(&service, l.images[name])
+		service.Environment = types.MappingWithEquals{}.OverrideBy(service.Environment).OverrideBy(proxyEnv.ToMappingWithEquals())
 		p.Services[name] = service
 	}
 	return nil
+}
+
+// hostNames lists the names by which a project's services reach each other.
+func hostNames(p *types.Project) (names []string) {
+	for name, service := range p.Services {
+		names = append(names, name, service.ContainerName, service.Hostname)
+		for _, network := range service.Networks {
+			if network != nil {
+				names = append(names, network.Aliases...)
+			}
+		}
+	}
+	slices.Sort(names)
+	return slices.DeleteFunc(slices.Compact(names), func(name string) bool { return name == "" })
 }
 
 // closed reports whether the lab is to have no route out.
@@ -86,7 +102,7 @@ func (l *lab) scopeNetworking(s *types.ServiceConfig) error {
 		return nil
 	}
 	if len(s.Ports) > 0 {
-		l.notice("service %s: its ports are not published on the host, since the lab has no network; other services still reach them", s.Name)
+		l.notice("service %s: its ports are not published on the host, since the lab's network is not full; other services still reach them", s.Name)
 	}
 	s.Ports = nil
 	switch mode := s.NetworkMode; {

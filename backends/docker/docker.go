@@ -10,6 +10,7 @@ package docker
 
 import (
 	"context"
+	"io"
 	"log"
 	"runtime"
 
@@ -23,13 +24,14 @@ import (
 )
 
 // Backend implements container.Backend, container.Archiver,
-// container.ImagePreparer and container.Sweeper. Close destroys the sandboxes
+// container.ImagePreparer, container.ImageSaver and container.Sweeper. Close destroys the sandboxes
 // that are left, and leaves the client open.
 type Backend struct {
 	*core
 	daemon   *dockerbox.Daemon
 	blobs    state.Blobs
 	maxBytes int64
+	egress   container.Egress
 }
 
 type core = sandbox.Backend
@@ -54,6 +56,9 @@ func WithSnapshotMaxBlobBytes(n int64) Option { return func(b *Backend) { b.maxB
 // WithWarnings sends warnings, one line each, to warn. By default they go to package log.
 func WithWarnings(warn func(message string)) Option { return func(b *Backend) { b.daemon.Warn = warn } }
 
+// WithEgress sets up the proxy of the sandboxes that have one.
+func WithEgress(egress container.Egress) Option { return func(b *Backend) { b.egress = egress } }
+
 // WithPlainAPI does without belay-init and helper containers. Each snapshot then
 // reads all of the sandbox's files, and keeps what Capabilities says.
 func WithPlainAPI() Option { return func(b *Backend) { b.daemon.Plain.Store(true) } }
@@ -73,13 +78,18 @@ func New(cli *client.Client, runID string, blobs state.Blobs, opts ...Option) (*
 	if err := sandbox.CheckArgs(runID, blobs, b.maxBytes); err != nil {
 		return nil, err
 	}
-	b.core = sandbox.NewBackend(b.daemon.Resolver(blobs), blobs, b.maxBytes)
+	b.core = sandbox.NewBackend(b.daemon.Resolver(blobs), blobs, b.maxBytes, b.egress)
 	return b, nil
 }
 
 // Capabilities implements container.Backend. Until the daemon has been
 // contacted, it assumes that the daemon has this machine's architecture.
 func (b *Backend) Capabilities() container.Caps { return b.daemon.Caps(runtime.GOARCH) }
+
+// SaveImage implements container.ImageSaver.
+func (b *Backend) SaveImage(ctx context.Context, image string, archive io.Writer) error {
+	return b.daemon.Save(ctx, b.blobs, image, archive)
+}
 
 // Sweep implements container.Sweeper.
 func (b *Backend) Sweep(ctx context.Context) error {

@@ -72,7 +72,7 @@ func New(runID string, blobs state.Blobs, opts ...Option) (*Backend, error) {
 	if err := sandbox.CheckArgs(runID, blobs, b.maxBytes); err != nil {
 		return nil, err
 	}
-	b.core = sandbox.NewBackend(b.resolve, blobs, b.maxBytes)
+	b.core = sandbox.NewBackend(b.resolve, blobs, b.maxBytes, container.Egress{})
 	return b, nil
 }
 

@@ -3,9 +3,11 @@ package fake
 import (
 	"context"
 	"fmt"
+	"net"
 	"strings"
 
 	"github.com/belay-run/belay/backends/internal/sandbox"
+	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/internal/fstree"
 )
 
@@ -74,6 +76,13 @@ func (p *process) Wait() (sandbox.Exit, error) { return sandbox.Exit{Code: <-p.s
 func (p *process) Kill(context.Context) error {
 	p.kill()
 	return nil
+}
+
+func (*process) Resize(container.TerminalSize) {}
+
+// Listen has nothing to hear: scripts make no connections from inside.
+func (*machine) Listen(context.Context, []int, func(int, net.Conn)) (func(), error) {
+	return func() {}, nil
 }
 
 // HasFile is asked only about the shell, which scripts stand in for.

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"path/filepath"
 	"runtime"
@@ -23,7 +24,6 @@ import (
 	"github.com/belay-run/belay/backends/internal/sandbox"
 	"github.com/belay-run/belay/backends/local/internal/reexec"
 	"github.com/belay-run/belay/container"
-	"github.com/belay-run/belay/internal/fault"
 	"github.com/belay-run/belay/internal/fstree"
 	"github.com/belay-run/belay/internal/guest"
 	"github.com/belay-run/belay/internal/rootfs"
@@ -59,9 +59,6 @@ func (b *Backend) setUp() error {
 }
 
 func (b *Backend) boot(ctx context.Context, plan *sandbox.Plan, image base) (_ sandbox.Machine, err error) {
-	if plan.Settings.Network != container.NetworkNone {
-		return nil, fault.Newf(container.ErrInvalid, "the local backend has no network %q; use none, or the Docker backend", plan.Settings.Network)
-	}
 	layers, err := b.unpack(ctx, image.layers, plan.Layers)
 	if err != nil {
 		return nil, err
@@ -89,7 +86,7 @@ func (b *Backend) boot(ctx context.Context, plan *sandbox.Plan, image base) (_ s
 		return nil, err
 	}
 	err = withOverlay(m.dir, lowers, func(merged *rootfs.Root) error {
-		if err := furnish(merged, layers[len(image.layers):]); err != nil {
+		if err := furnish(merged, layers[len(image.layers):], plan.Settings.Network); err != nil {
 			return fmt.Errorf("prepare the sandbox's files: %w", err)
 		}
 		if err := m.startInit(plan, b.initPath(), image.binds); err != nil {
@@ -97,6 +94,9 @@ func (b *Backend) boot(ctx context.Context, plan *sandbox.Plan, image base) (_ s
 		}
 		return nil
 	})
+	if err == nil && plan.Settings.Network == container.NetworkFull {
+		err = m.connectToHost(ctx)
+	}
 	return m, err
 }
 
@@ -105,14 +105,7 @@ func (b *Backend) unpack(ctx context.Context, imageLayers []cacheable, saved []s
 	wanted := slices.Clone(imageLayers)
 	for _, layer := range saved {
 		wanted = append(wanted, cacheable{"snapshot-" + layer.Digest.Encoded(), func(ctx context.Context) fstree.Stream {
-			return func(sink fstree.Sink) error {
-				r, err := layer.Open(ctx, b.blobs)
-				if err != nil {
-					return err
-				}
-				defer r.Close()
-				return tarstream.Read(r, tarstream.Layer)(sink)
-			}
+			return tarstream.Open(func() (io.ReadCloser, error) { return layer.Open(ctx, b.blobs) }, tarstream.Layer)
 		}})
 	}
 	cache, layers := layerCache(filepath.Join(b.dir, layersDir)), make([]unpacked, len(wanted))
@@ -131,7 +124,7 @@ func (b *Backend) unpack(ctx context.Context, imageLayers []cacheable, saved []s
 }
 
 // furnish does what stacking the layers leaves undone.
-func furnish(merged *rootfs.Root, saved []unpacked) error {
+func furnish(merged *rootfs.Root, saved []unpacked, network container.NetworkMode) error {
 	for _, layer := range saved {
 		if err := layer.relink(merged); err != nil {
 			return err
@@ -142,7 +135,7 @@ func furnish(merged *rootfs.Root, saved []unpacked) error {
 			for name, text := range map[string]string{
 				"etc/hostname":    sandbox.Hostname + "\n",
 				"etc/hosts":       "127.0.0.1 localhost " + sandbox.Hostname + "\n::1 localhost\n",
-				"etc/resolv.conf": "",
+				"etc/resolv.conf": resolvConf(network),
 			} {
 				meta := fstree.Meta{Kind: fstree.File, Mode: 0o644, Size: int64(len(text))}
 				if err := sink(fstree.Entry{Path: name, Meta: meta}, strings.NewReader(text)); err != nil {

@@ -50,19 +50,15 @@ func (m *machine) Start(ctx context.Context, cmd sandbox.Command) (sandbox.Proce
 		return nil, err
 	}
 	_, _, _ = p.stdin.Close(), p.stdout.Child.Close(), p.stderr.Child.Close()
-	if cmd.Stdin == nil {
-		_ = p.feed.Close()
-	} else {
-		go func() {
-			_, _ = io.Copy(p.feed, cmd.Stdin) // the command need not read it all
-			_ = p.feed.Close()
-		}()
-	}
+	p.feedInput(&cmd)
 	return p, nil
 }
 
 // openStdio makes the pipes. They belong to the user, who can then open /dev/stdout.
 func (p *process) openStdio(cmd *sandbox.Command, account *user.ExecUser) (err error) {
+	if cmd.Terminal != nil {
+		return p.openTerminal(cmd, account)
+	}
 	if p.stdin, p.feed, err = os.Pipe(); err != nil {
 		return err
 	}
@@ -82,8 +78,10 @@ func (p *process) openStdio(cmd *sandbox.Command, account *user.ExecUser) (err e
 
 // closeStdio waits for the command's output, and leaves a reader on what background processes hold.
 func (p *process) closeStdio() {
-	_, _ = p.stdin.Close(), p.feed.Close()
-	for _, pipe := range guest.Drain(slices.DeleteFunc([]*guest.Output{p.stdout, p.stderr}, func(o *guest.Output) bool { return o == nil })...) {
+	defer p.feed.Close()
+	defer p.stdin.Close()
+	outputs := slices.DeleteFunc([]*guest.Output{p.stdout, p.stderr}, func(o *guest.Output) bool { return o == nil })
+	for _, pipe := range guest.Drain(slices.Compact(outputs)...) {
 		err := p.machine.using(func() error {
 			p.machine.drains.Go(func() {
 				_, _ = io.Copy(io.Discard, pipe)

@@ -19,7 +19,6 @@ import (
 	"github.com/belay-run/belay/internal/fstree"
 	"github.com/belay-run/belay/internal/image"
 	"github.com/belay-run/belay/internal/imageref"
-	"github.com/belay-run/belay/internal/tarstream"
 	"github.com/belay-run/belay/state"
 )
 
@@ -53,9 +52,7 @@ func (b *Backend) resolve(ctx context.Context, ref string, pull bool, progress f
 	var files base
 	for _, layer := range img.Manifest.Layers {
 		files.layers = append(files.layers, cacheable{"image-" + layer.Digest.Hex, func(ctx context.Context) fstree.Stream {
-			return func(sink fstree.Sink) error {
-				return image.ReadLayer(ctx, b.blobs, layer, func(r io.Reader) error { return tarstream.Read(r, tarstream.Layer)(sink) })
-			}
+			return image.Entries(ctx, b.blobs, layer)
 		}})
 	}
 	return b.bootable(&sandbox.Image{Ref: pinned, Config: img.Config.Config}, files), nil

@@ -34,6 +34,7 @@ type Backend struct {
 	runID    string
 	blobs    state.Blobs
 	maxBytes int64
+	egress   container.Egress
 	warn     func(string)
 	platform
 }
@@ -57,6 +58,9 @@ func WithSnapshotMaxBlobBytes(n int64) Option { return func(b *Backend) { b.maxB
 // WithWarnings sends warnings, one line each, to warn. By default they go to package log.
 func WithWarnings(warn func(message string)) Option { return func(b *Backend) { b.warn = warn } }
 
+// WithEgress sets up the proxy of the sandboxes that have one.
+func WithEgress(egress container.Egress) Option { return func(b *Backend) { b.egress = egress } }
+
 // New returns a backend whose sandboxes are labelled with runID, and whose
 // images and snapshots go to blobs. It keeps live sandboxes and a cache of
 // unpacked layers below dir, which may be a state.Store's directory and may be
@@ -79,7 +83,7 @@ func New(dir, runID string, blobs state.Blobs, opts ...Option) (*Backend, error)
 	if err := b.setUp(); err != nil {
 		return nil, err
 	}
-	b.core = sandbox.NewBackend(b.resolve, blobs, b.maxBytes)
+	b.core = sandbox.NewBackend(b.resolve, blobs, b.maxBytes, b.egress)
 	return b, nil
 }
 

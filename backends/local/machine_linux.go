@@ -37,8 +37,9 @@ type machine struct {
 	// root is the file system as commands see it, and upper is what they changed.
 	root, proc, upper *rootfs.Root
 
-	// drains counts the goroutines that read what background processes write.
-	drains sync.WaitGroup
+	// drains counts the goroutines that read what background processes write, or carry the network.
+	drains     sync.WaitGroup
+	disconnect context.CancelFunc
 }
 
 // using calls fn unless the machine has been destroyed, and holds that off meanwhile.
@@ -123,6 +124,9 @@ func (m *machine) Destroy(context.Context) error {
 	m.open.Lock()
 	m.closed = true
 	m.open.Unlock()
+	if m.disconnect != nil {
+		m.disconnect()
+	}
 	m.drains.Wait()
 
 	var errs []error

@@ -140,9 +140,17 @@ var (
 	sizePattern     = regexp.MustCompile(`(?i)^[0-9]+(\.[0-9]+)? ?([kmgt]i?)?b?$`)
 )
 
+// CheckName explains why name cannot be that of a step, a sandbox or an input, if it cannot.
+func CheckName(name string) error {
+	if !namePattern.MatchString(name) {
+		return errors.New("use up to 64 letters, digits, '_' and '-', starting with a letter")
+	}
+	return nil
+}
+
 func (d *decoder) name(n *node, what string) string {
-	if d.is(n, scalar, what) && !namePattern.MatchString(n.text) {
-		d.fail(n.pos, "%q cannot be %s: use up to 64 letters, digits, '_' and '-', starting with a letter", n.text, what)
+	if err := CheckName(n.text); d.is(n, scalar, what) && err != nil {
+		d.fail(n.pos, "%q cannot be %s: %v", n.text, what, err)
 	}
 	return n.text
 }

@@ -3,6 +3,7 @@ package workflow
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"reflect"
 	"slices"
 	"strings"
@@ -21,6 +22,18 @@ type Scope struct {
 	Inputs  map[string]any    `expr:"inputs"`
 	Secrets map[string]string `expr:"secrets"`
 	Steps   map[string]Result `expr:"steps"`
+	// Gate is about the innermost gate, and Item and Index are about the innermost foreach.
+	Gate  GateState `expr:"gate"`
+	Item  any       `expr:"item"`
+	Index int       `expr:"index"`
+}
+
+// GateState is what a gate's steps can read of it.
+type GateState struct {
+	// Attempt counts from 1.
+	Attempt int `expr:"attempt"`
+	// Feedback is the output of the check that failed last. It is empty at first.
+	Feedback string `expr:"feedback"`
 }
 
 // Result is what expressions can read of a finished step.
@@ -37,10 +50,23 @@ type visible struct {
 	// secrets and steps are nil where none may be used.
 	secrets []string
 	steps   map[string]bool
+
+	inGate, inForeach bool
+	// forked is set where steps run on a fork of the files.
+	forked bool
 }
 
-func (v visible) withSecrets(names []string) visible {
-	v.secrets = append([]string{}, names...)
+func (v visible) withSecrets(secrets []Secret) visible {
+	v.secrets = []string{}
+	for _, s := range secrets {
+		v.secrets = append(v.secrets, s.Name)
+	}
+	return v
+}
+
+// nested returns what is visible to steps whose own IDs are not to show outside.
+func (v visible) nested() visible {
+	v.steps = maps.Clone(v.steps)
 	return v
 }
 
@@ -62,6 +88,11 @@ func (e *Expr) Eval(scope *Scope) (any, error) {
 		return nil, e.pos.Errorf("cannot evaluate %s: %s%s", e.source, exprMessage(err), hint)
 	}
 	return value, nil
+}
+
+// Errorf returns an *Error about the expression.
+func (e *Expr) Errorf(format string, args ...any) error {
+	return e.pos.Errorf("%s %s", e.source, fmt.Sprintf(format, args...))
 }
 
 // Test evaluates a condition.
@@ -130,6 +161,9 @@ func explainCompile(message string) string {
 	if name, ok := strings.CutPrefix(message, "type workflow.Result has no field "); ok {
 		return fmt.Sprintf("a step has no %s; %s", name, suggest.Hint(name, exprNames[Result]()))
 	}
+	if name, ok := strings.CutPrefix(message, "type workflow.GateState has no field "); ok {
+		return fmt.Sprintf("a gate has no %s; %s", name, suggest.Hint(name, exprNames[GateState]()))
+	}
 	return message
 }
 
@@ -157,6 +191,10 @@ func (c *referenceCheck) Visit(n *ast.Node) {
 			c.err = errors.New("$env is not available")
 		case n.Value == "secrets" && c.secrets == nil:
 			c.err = errors.New("secrets can be used only in the env of a step or of the workflow, which is never recorded")
+		case n.Value == "gate" && !c.inGate:
+			c.err = errors.New("gate can be used only by the steps of a gate")
+		case (n.Value == "item" || n.Value == "index") && !c.inForeach:
+			c.err = fmt.Errorf("%s can be used only by the steps of a foreach", n.Value)
 		case n.Value == "steps" && c.steps == nil:
 			c.err = errors.New("no step has run when this is evaluated; only inputs can be used here")
 		}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/internal/fault"
+	"github.com/belay-run/belay/internal/netrule"
 	"github.com/belay-run/belay/internal/textfile"
 )
 
@@ -30,7 +31,7 @@ func Parse(file string, data []byte) (*Workflow, error) {
 		return nil, root.pos.Errorf("the workflow is empty; it needs version, sandboxes and steps")
 	}
 	base := filepath.Base(file)
-	p := parse{w: &Workflow{File: file, Text: text, Name: strings.TrimSuffix(base, filepath.Ext(base))}}
+	p := parse{agents: map[string]string{}, w: &Workflow{File: file, Text: text, Name: strings.TrimSuffix(base, filepath.Ext(base))}}
 	p.workflow(root)
 	if err := p.err(); err != nil {
 		return nil, err
@@ -41,6 +42,8 @@ func Parse(file string, data []byte) (*Workflow, error) {
 type parse struct {
 	decoder
 	w *Workflow
+	// agents has the agent of each agent step so far.
+	agents map[string]string
 }
 
 func (p *parse) workflow(root *node) {
@@ -54,6 +57,7 @@ func (p *parse) workflow(root *node) {
 		"version": later, "env": later, "sandboxes": later, "steps": later,
 		"name":    func(n *node) { p.w.Name = p.literal(n, "name") },
 		"inputs":  func(n *node) { p.entries(n, "inputs", p.input) },
+		"budget":  p.budget,
 		"secrets": func(n *node) { p.items(n, "secrets", p.secret) },
 	}, "version", "sandboxes", "steps")
 
@@ -78,11 +82,36 @@ func (p *parse) workflow(root *node) {
 }
 
 func (p *parse) secret(n *node) {
-	name := p.variable(n)
-	if slices.Contains(p.w.Secrets, name) {
-		p.fail(n.pos, "the secret %s is listed twice", name)
+	var s Secret
+	if n.kind == mapping {
+		p.fields(n, "a secret", fields{
+			"name":  func(n *node) { s.Name = p.variable(n) },
+			"hosts": func(n *node) { s.Hosts = p.hosts(n, "hosts") },
+		}, "name")
+	} else {
+		s.Name = p.variable(n)
 	}
-	p.w.Secrets = append(p.w.Secrets, name)
+	if slices.ContainsFunc(p.w.Secrets, func(other Secret) bool { return other.Name == s.Name }) {
+		p.fail(n.pos, "the secret %s is listed twice", s.Name)
+	}
+	p.w.Secrets = append(p.w.Secrets, s)
+}
+
+func (p *parse) hosts(n *node, what string) []string {
+	hosts := p.oneOrMore(n, what)
+	for i, host := range hosts {
+		if _, err := netrule.Parse(host); err != nil && host != "" {
+			p.fail(append(slices.Clip(n.items), n)[i].pos, "%v", err)
+		}
+	}
+	return hosts
+}
+
+func (p *parse) budget(n *node) {
+	p.fields(n, "budget", fields{
+		"usd":    func(n *node) { p.w.Budget.USD = p.number(n, "usd", 0.0001, 1e9) },
+		"tokens": func(n *node) { p.w.Budget.Tokens = int64(p.integer(n, "tokens", 1, 1e15)) },
+	})
 }
 
 func (p *parse) env(n *node, v visible) map[string]*Template {

@@ -94,9 +94,18 @@ func (p *parse) resources(n *node) (r container.Resources) {
 }
 
 func (p *parse) network(n *node) container.Network {
+	if n.kind == mapping {
+		network := container.Network{Mode: container.NetworkAllow}
+		p.fields(n, "network", fields{"allow": func(n *node) { network.Allow = p.hosts(n, "allow") }}, "allow")
+		return network
+	}
+	if n.kind == list {
+		p.fail(n.pos, "write a list of destinations as network: {allow: [...]}")
+		return container.Network{}
+	}
 	mode := container.NetworkMode(p.text(n, "network"))
 	if n.kind == scalar && mode != container.NetworkNone && mode != container.NetworkFull {
-		p.fail(n.pos, "network cannot be %q; %s", mode, suggest.Hint(n.text, []string{"none", "full"}))
+		p.fail(n.pos, "network cannot be %q; %s", mode, suggest.Hint(n.text, []string{"none", "full", "{allow: [...]}"}))
 	}
 	return container.Network{Mode: mode}
 }

@@ -1,7 +1,9 @@
 package workflow
 
 import (
+	"maps"
 	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/belay-run/belay/internal/suggest"
@@ -26,17 +28,54 @@ func (p *parse) steps(n *node, what string, v visible) (steps []*Step) {
 	return steps
 }
 
+// stepKinds are the keys of which a step has exactly one.
+var stepKinds = []string{"run", "agent", "gate", "foreach", "parallel", "approve"}
+
 func (p *parse) step(n *node, v visible) *Step {
 	s := &Step{Retry: Retry{Attempts: 1}}
-	var in *Sandbox
-	if n.kind == mapping {
-		in = p.in(n, s)
+	if !p.is(n, mapping, "a step") {
+		return s
 	}
-	p.fields(n, "a step", fields{
-		"id":            func(n *node) { s.ID = p.name(n, "a step's id") },
-		"if":            func(n *node) { s.If = p.condition(n, v) },
+	keys := fields{
+		"id": func(n *node) { s.ID = p.name(n, "a step's id") },
+		"if": func(n *node) { s.If = p.condition(n, v) },
+	}
+	kinds := slices.DeleteFunc(slices.Clone(stepKinds), func(key string) bool { return n.get(key) == nil })
+	if len(kinds) > 1 {
+		p.fail(n.pos, "a step does one thing, and this has %s; make it two steps", strings.Join(kinds, " and "))
+		return s
+	}
+	what, required := "a step", []string{"id"}
+	switch kind := strings.Join(kinds, ""); kind {
+	case "gate":
+		what, keys[kind] = "a step with gate", func(n *node) { s.Gate = p.gate(n, v) }
+	case "foreach", "parallel":
+		what, keys[kind] = "a step with "+kind, func(n *node) { s.FanOut = p.fanOut(n, kind, v) }
+	case "approve":
+		what, keys[kind] = "a step with approve", func(n *node) { s.Approve = p.template(n, "the question of approve", v) }
+	case "agent":
+		p.commandKeys(n, s, v, keys)
+		p.agentKeys(n, s, v, keys)
+		what, required = "a step with agent", append(required, "prompt")
+	default:
+		p.commandKeys(n, s, v, keys)
+		for _, kind := range stepKinds { // so that a slip in one of them is recognised
+			keys[kind] = func(n *node) { s.Run = p.script(n) }
+		}
+		required = append(required, "run")
+	}
+	p.fields(n, what, keys, required...)
+	return s
+}
+
+// commandKeys adds the keys of a step that runs something in a sandbox.
+func (p *parse) commandKeys(step *node, s *Step, v visible, keys fields) {
+	in := p.in(step, s)
+	if in != nil && in.NoSnapshots && v.forked {
+		p.fail(step.pos, "this step runs on a fork of the files, and sandbox %s takes no snapshots; remove its snapshot: false", in.Name)
+	}
+	maps.Copy(keys, fields{
 		"in":            func(*node) {},
-		"run":           func(n *node) { s.Run = p.script(n) },
 		"env":           func(n *node) { s.Env = p.env(n, v.withSecrets(p.w.Secrets)) },
 		"user":          func(n *node) { s.User = p.literal(n, "user") },
 		"workdir":       func(n *node) { s.Workdir = p.literal(n, "workdir") },
@@ -45,8 +84,7 @@ func (p *parse) step(n *node, v visible) *Step {
 		"retry":         func(n *node) { p.retry(n, &s.Retry) },
 		"capture":       func(n *node) { s.Capture = p.literals(n, "capture") },
 		"output_schema": func(n *node) { s.OutputSchema = p.schema(n) },
-	}, "id", "run")
-	return s
+	})
 }
 
 // in finds the sandbox that a step runs in. It returns nil after an error.

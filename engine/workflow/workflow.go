@@ -18,7 +18,8 @@ type Workflow struct {
 
 	Name    string
 	Inputs  []Input
-	Secrets []string
+	Secrets []Secret
+	Budget  Budget
 	// Env is set for every step.
 	Env       map[string]*Template
 	Sandboxes []*Sandbox
@@ -33,6 +34,19 @@ func (w *Workflow) Sandbox(name string) *Sandbox {
 		}
 	}
 	return nil
+}
+
+// Secret names a variable of belay's environment that steps get, and that is never recorded.
+type Secret struct {
+	Name string
+	// Hosts, if any, binds it: steps get a placeholder, which the proxy replaces in requests to them.
+	Hosts []string
+}
+
+// Budget limits what a run's agents may use. Zero means no limit.
+type Budget struct {
+	USD    float64 `json:"usd,omitempty"`
+	Tokens int64   `json:"tokens,omitempty"`
 }
 
 // Input is a value that is given when a run starts.
@@ -68,12 +82,20 @@ type Copy struct {
 	To string
 }
 
-// Step is one step of a workflow.
+// Step is one step of a workflow. It has exactly one of Run, Agent, Gate, FanOut and Approve.
 type Step struct {
 	ID string
 	// If is nil for a step that always runs.
 	If *Expr
 
+	Gate   *Gate
+	FanOut *FanOut
+	// Approve is the message for whoever is to approve.
+	Approve *Template
+
+	// The rest is for steps that have Run or Agent.
+
+	Agent *Agent
 	// Sandbox names where the step runs, and Service, at ServicePos, where in a lab if not in its default one.
 	Sandbox, Service string
 	ServicePos       Pos
@@ -88,6 +110,50 @@ type Step struct {
 	OutputSchema *Schema
 }
 
+// Agent is a coding agent's turn.
+type Agent struct {
+	// Name is claude, codex or gemini.
+	Name   string
+	Prompt *Template
+	// Model is nil for the agent's default.
+	Model *Template
+	Args  []string
+	// Continue is the ID of the step whose conversation goes on, Latest, or empty for a new one.
+	Continue string
+	// Price, if set, is used for an agent that reports no cost.
+	Price *Price
+}
+
+// Latest, as Agent.Continue, means the agent's most recent conversation in the sandbox.
+const Latest = "*"
+
+// Price is in US dollars for a million tokens.
+type Price struct{ Input, CachedInput, Output float64 }
+
+// Gate repeats Do until Check passes.
+type Gate struct {
+	Attempts  int
+	Reset     bool
+	Do, Check []*Step
+}
+
+// FanOut runs steps on forks of the current files: Do for each of Items, or else each of Branches.
+type FanOut struct {
+	Items    *Expr
+	Do       []*Step
+	Branches []Branch
+
+	Concurrency int
+	// Pick, if set, scores each branch. The run goes on from the files of the best.
+	Pick *Expr
+}
+
+// Branch is one of the sequences of a parallel step.
+type Branch struct {
+	Name  string
+	Steps []*Step
+}
+
 // Retry says how often a failing step is tried.
 type Retry struct {
 	// Attempts counts the first one too.
@@ -97,7 +163,22 @@ type Retry struct {
 }
 
 // AllSteps visits every step, in the order written.
-func (w *Workflow) AllSteps() iter.Seq[*Step] { return slices.Values(w.Steps) }
+func (w *Workflow) AllSteps() iter.Seq[*Step] { return slices.Values(flatten(nil, w.Steps)) }
+
+func flatten(all, steps []*Step) []*Step {
+	for _, s := range steps {
+		switch all = append(all, s); {
+		case s.Gate != nil:
+			all = flatten(flatten(all, s.Gate.Do), s.Gate.Check)
+		case s.FanOut != nil:
+			all = flatten(all, s.FanOut.Do)
+			for _, branch := range s.FanOut.Branches {
+				all = flatten(all, branch.Steps)
+			}
+		}
+	}
+	return all
+}
 
 // Copies returns every copy in the workflow.
 func (w *Workflow) Copies() (copies []Copy) {

@@ -31,12 +31,17 @@ func NewOutput(w io.Writer) (*Output, error) {
 	}
 	// Only this end: programs expect their output to block.
 	_ = unix.SetNonblock(fds[0], true) // cannot fail on a new pipe
-	o := &Output{Pipe: os.NewFile(uintptr(fds[0]), "output"), Child: os.NewFile(uintptr(fds[1]), "output"), done: make(chan struct{})}
+	return CopyOutput(w, os.NewFile(uintptr(fds[0]), "output"), os.NewFile(uintptr(fds[1]), "output")), nil
+}
+
+// CopyOutput is NewOutput for two ends that exist. The first must not block.
+func CopyOutput(w io.Writer, pipe, child *os.File) *Output {
+	o := &Output{Pipe: pipe, Child: child, done: make(chan struct{})}
 	go func() {
 		defer close(o.done)
 		o.open = o.copy(w)
 	}()
-	return o, nil
+	return o
 }
 
 func (o *Output) copy(w io.Writer) (stillOpen bool) {

@@ -23,6 +23,11 @@ func gate(argv []string) (status int) {
 		}
 		time.Sleep(pause)
 	}
+	return become(argv)
+}
+
+// become replaces this process with argv. If it cannot, it returns the exit status to leave with.
+func become(argv []string) (status int) {
 	candidates := argv[:1]
 	if !strings.Contains(argv[0], "/") {
 		candidates = Candidates(argv[0], os.Environ())

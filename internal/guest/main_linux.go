@@ -29,6 +29,8 @@ func Main() int {
 		status, err = relay(os.Args[2], os.Args[3:])
 	case role == "gate":
 		status = gate(os.Args[2:])
+	case role == "tunnel":
+		err = serveTunnel(os.Args[2:])
 	case role == "discard":
 		discard()
 	case role == "sidecar":

@@ -7,6 +7,7 @@ import (
 	"strconv"
 	"sync"
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -26,6 +27,10 @@ func relay(tag string, argv []string) (status int, err error) {
 	outliveSignals()
 	// Under memory pressure, commands go before the sandbox's PID 1.
 	_ = os.WriteFile("/proc/self/oom_score_adj", []byte("1000"), 0)
+	if _, err := unix.IoctlGetTermios(1, unix.TCGETS); err == nil {
+		awaitTerminalSize()
+		return become(argv), nil
+	}
 
 	stdout, err := NewOutput(os.Stdout)
 	if err != nil {
@@ -53,6 +58,16 @@ func relay(tag string, argv []string) (status int, err error) {
 		})
 	}
 	return ExitStatus(ws), err
+}
+
+// awaitTerminalSize waits a moment for the size, which older daemons can set only after a command has started.
+func awaitTerminalSize() {
+	for range 100 {
+		if size, err := unix.IoctlGetWinsize(1, unix.TIOCGWINSZ); err != nil || size.Row > 0 {
+			return
+		}
+		time.Sleep(10 * time.Millisecond)
+	}
 }
 
 // discard reads descriptors 3 and 4 to their ends.

@@ -4,11 +4,13 @@ package image
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
+	"runtime"
 	"slices"
 	"strings"
 
@@ -22,6 +24,9 @@ import (
 
 // maxDocumentBytes bounds a manifest, an index or a config.
 const maxDocumentBytes = 8 << 20
+
+// AnyArch accepts an image for any architecture. From an index it takes this machine's.
+const AnyArch = ""
 
 // Image is an image for one platform.
 type Image struct {
@@ -106,7 +111,7 @@ func (img *Image) parseConfig(arch string) error {
 	switch err := json.Unmarshal(img.RawConfig, c); {
 	case err != nil:
 		return bad("the image's config is malformed: %w", err)
-	case c.OS != "linux" || c.Architecture != arch:
+	case c.OS != "linux" || arch != AnyArch && c.Architecture != arch:
 		return bad("the image is for %s/%s, and this needs linux/%s", c.OS, c.Architecture, arch)
 	case len(c.RootFS.DiffIDs) != len(img.Manifest.Layers):
 		return bad("the image's config lists %d layers, and its manifest %d", len(c.RootFS.DiffIDs), len(img.Manifest.Layers))
@@ -132,6 +137,7 @@ func readDocument(ctx context.Context, open opener, d digest.Digest) ([]byte, er
 
 // choose picks an index's entry for arch, preferring the baseline variant.
 func choose(entries []v1.Descriptor, arch string) (digest.Digest, error) {
+	arch = cmp.Or(arch, runtime.GOARCH)
 	var offered []string
 	var fitting, unlabelled []v1.Descriptor
 	for _, e := range entries {

@@ -245,20 +245,9 @@ func (im *importer) putLayer(ctx context.Context, write func(io.Writer) error) (
 }
 
 func (im *importer) assemble(ctx context.Context, config []byte, layers []v1.Descriptor) (digest.Digest, error) {
-	img := Image{RawConfig: config, Manifest: v1.Manifest{
-		SchemaVersion: 2, MediaType: types.OCIManifestSchema1, Layers: layers,
-		Config: v1.Descriptor{
-			MediaType: types.OCIConfigJSON, Size: int64(len(config)),
-			Digest: v1.Hash{Algorithm: "sha256", Hex: digest.FromBytes(config).Encoded()},
-		},
-	}}
-	if err := img.parseConfig(im.arch); err != nil {
-		return "", err
-	}
-	manifest, err := json.Marshal(img.Manifest)
+	img, err := compose(config, layers, im.arch)
 	if err != nil {
 		return "", err
 	}
-	img.documents = [][]byte{manifest}
 	return img.putDocuments(ctx, im.blobs)
 }

@@ -10,6 +10,8 @@ import (
 	"github.com/klauspost/compress/gzip"
 	"github.com/klauspost/compress/zstd"
 
+	"github.com/belay-run/belay/internal/fstree"
+	"github.com/belay-run/belay/internal/tarstream"
 	"github.com/belay-run/belay/state"
 )
 
@@ -62,9 +64,24 @@ func decompress(raw io.ReadCloser) (io.ReadCloser, error) {
 	return nil, err
 }
 
-// ReadLayer passes a stored layer's tar archive to consume. If the blob is
+// Entries returns the entries of a stored layer.
+func Entries(ctx context.Context, blobs state.Blobs, layer v1.Descriptor) fstree.Stream {
+	return func(sink fstree.Sink) error {
+		return readLayer(ctx, blobs, layer, func(r io.Reader) error { return tarstream.Read(r, tarstream.Layer)(sink) })
+	}
+}
+
+// Layers returns the entries of each of the image's layers.
+func (img *Image) Layers(ctx context.Context, blobs state.Blobs) (layers []fstree.Stream) {
+	for _, layer := range img.Manifest.Layers {
+		layers = append(layers, Entries(ctx, blobs, layer))
+	}
+	return layers
+}
+
+// readLayer passes a stored layer's tar archive to consume. If the blob is
 // damaged, that is the error, whatever consume made of it.
-func ReadLayer(ctx context.Context, blobs state.Blobs, layer v1.Descriptor, consume func(io.Reader) error) error {
+func readLayer(ctx context.Context, blobs state.Blobs, layer v1.Descriptor, consume func(io.Reader) error) error {
 	blob, err := blobs.Open(ctx, DigestOf(layer.Digest))
 	if err != nil {
 		return err

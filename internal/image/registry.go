@@ -35,7 +35,7 @@ func pull(ctx context.Context, blobs state.Blobs, ref reference.Named, arch stri
 	if err != nil {
 		return "", bad("%w", err)
 	}
-	options, closeIdle := RemoteOptions()
+	options, closeIdle := remoteOptions()
 	defer closeIdle()
 
 	var src *registry
@@ -48,7 +48,7 @@ func pull(ctx context.Context, blobs state.Blobs, ref reference.Named, arch stri
 		}
 		src = &registry{puller: puller, repo: target.Context()}
 		if src.top, err = puller.Get(ctx, target); err != nil {
-			return Classify(err)
+			return classify(err)
 		}
 		img, err = read(ctx, src, DigestOf(src.top.Digest), arch)
 		return err
@@ -62,9 +62,9 @@ func pull(ctx context.Context, blobs state.Blobs, ref reference.Named, arch stri
 	return img.putDocuments(ctx, blobs)
 }
 
-// RemoteOptions returns the options for talking to registries, and a function
+// remoteOptions returns the options for talking to registries, and a function
 // that closes the connections they leave open.
-func RemoteOptions() (options []remote.Option, closeIdle func()) {
+func remoteOptions() (options []remote.Option, closeIdle func()) {
 	connections := remote.DefaultTransport.(*http.Transport).Clone()
 	return []remote.Option{
 		remote.WithTransport(connections),
@@ -85,7 +85,7 @@ func (r *registry) manifest(ctx context.Context, d digest.Digest) (_ io.ReadClos
 	found := r.top
 	if DigestOf(found.Digest) != d {
 		if found, err = r.puller.Get(ctx, r.repo.Digest(d.String())); err != nil {
-			return nil, Classify(err)
+			return nil, classify(err)
 		}
 	}
 	return io.NopCloser(bytes.NewReader(found.Manifest)), nil
@@ -94,11 +94,11 @@ func (r *registry) manifest(ctx context.Context, d digest.Digest) (_ io.ReadClos
 func (r *registry) blob(ctx context.Context, d digest.Digest) (io.ReadCloser, error) {
 	layer, err := r.puller.Layer(ctx, r.repo.Digest(d.String()))
 	if err != nil {
-		return nil, Classify(err)
+		return nil, classify(err)
 	}
 	body, err := layer.Compressed()
 	if err != nil {
-		return nil, Classify(err)
+		return nil, classify(err)
 	}
 	return download{body}, nil
 }
@@ -109,13 +109,13 @@ type download struct{ io.ReadCloser }
 func (d download) Read(p []byte) (int, error) {
 	n, err := d.ReadCloser.Read(p)
 	if err != nil && err != io.EOF {
-		err = Classify(err)
+		err = classify(err)
 	}
 	return n, err
 }
 
-// Classify gives an error from a registry its class and its remedy.
-func Classify(err error) error {
+// classify gives an error from a registry its class and its remedy.
+func classify(err error) error {
 	if errors.Is(err, context.Canceled) {
 		return err
 	}
@@ -127,5 +127,5 @@ func Classify(err error) error {
 			return fault.Newf(container.ErrImageNotFound, "the registry refused access; check the name, and if the image is private, run docker login")
 		}
 	}
-	return fault.Newf(container.ErrUnavailable, "cannot get it from the registry: %w", err)
+	return fault.Newf(container.ErrUnavailable, "cannot reach the registry: %w", err)
 }

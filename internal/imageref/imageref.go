@@ -53,5 +53,15 @@ func ParseRegistry(ref string) (reference.Named, error) {
 	return named, nil
 }
 
+// ParseTag parses a name to give to an image. The tag defaults to latest.
+func ParseTag(ref string) (reference.NamedTagged, error) {
+	named, err := reference.ParseDockerRef(ref)
+	tagged, ok := named.(reference.NamedTagged)
+	if err != nil || !ok {
+		return nil, fmt.Errorf("%q cannot name an image; write name:tag, with the name in lower case", ref)
+	}
+	return tagged, nil
+}
+
 // Pin returns the reference of the manifest d in named's repository.
 func Pin(named reference.Named, d digest.Digest) string { return named.Name() + "@" + d.String() }

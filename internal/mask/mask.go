@@ -39,6 +39,34 @@ func (s Secrets) String(text string) string {
 // the writes are split. It holds back only what could be the start of one, until Close.
 func (s Secrets) Writer(w io.Writer) io.WriteCloser { return &writer{Secrets: s, w: w} }
 
+// Reader returns a reader of r with the secrets hidden, on the terms of Writer.
+func (s Secrets) Reader(r io.Reader) io.Reader {
+	m := &reader{r: r}
+	m.w = s.Writer(&m.ready)
+	return m
+}
+
+type reader struct {
+	r     io.Reader
+	w     io.WriteCloser
+	ready bytes.Buffer
+	err   error
+}
+
+func (m *reader) Read(p []byte) (int, error) {
+	for m.ready.Len() == 0 && m.err == nil && len(p) > 0 {
+		var n int
+		n, m.err = m.r.Read(p)
+		if _, _ = m.w.Write(p[:n]); m.err != nil { // a Buffer does not fail
+			_ = m.w.Close()
+		}
+	}
+	if m.ready.Len() == 0 {
+		return 0, m.err
+	}
+	return m.ready.Read(p)
+}
+
 type writer struct {
 	Secrets
 	w    io.Writer

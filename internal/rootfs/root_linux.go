@@ -56,6 +56,12 @@ func (r *Root) Sub(p string) (*Root, error) {
 	return &Root{os.NewFile(uintptr(fd), p), fd}, nil
 }
 
+// OpenTerminal returns the master of a new pseudo-terminal of the root's own, set not to block.
+func (r *Root) OpenTerminal() (fd int, err error) {
+	// A mount point that the sandbox cannot replace, unlike the link /dev/ptmx.
+	return r.resolve("/dev/pts/ptmx", unix.O_RDWR|unix.O_NOCTTY|unix.O_NONBLOCK)
+}
+
 // IsFile reports whether p leads to a regular file.
 func (r *Root) IsFile(p string) bool {
 	fd, err := r.resolve(p, unix.O_PATH)

@@ -8,6 +8,7 @@ import (
 	"path"
 	"strings"
 
+	"github.com/belay-run/belay/internal/ctxio"
 	"github.com/belay-run/belay/internal/fstree"
 )
 
@@ -29,6 +30,25 @@ func Read(r io.Reader, dialect Dialect) fstree.Stream {
 				return err
 			}
 		}
+	}
+}
+
+// Open is Read for an archive that is opened each time the stream is run.
+func Open(open func() (io.ReadCloser, error), dialect Dialect) fstree.Stream {
+	return func(sink fstree.Sink) error {
+		r, err := open()
+		if err != nil {
+			return err
+		}
+		defer r.Close()
+		return Read(r, dialect)(sink)
+	}
+}
+
+// Piped is Read for the archive that write writes each time the stream is run.
+func Piped(write func(io.Writer) error, dialect Dialect) fstree.Stream {
+	return func(sink fstree.Sink) error {
+		return ctxio.Pipe(write, func(r io.Reader) error { return Read(r, dialect)(sink) })
 	}
 }
 

@@ -2,10 +2,12 @@ package snapshot
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
 	"maps"
+	"path"
 	"slices"
 
 	"github.com/opencontainers/go-digest"
@@ -79,9 +81,34 @@ type Settings struct {
 	Pids        int64   `json:"pids,omitempty"`
 
 	Network container.NetworkMode `json:"network"`
+	Allow   []string              `json:"allow,omitempty"`
 
 	Exclude  []string `json:"exclude,omitempty"`
 	MaxBytes int64    `json:"max_bytes,omitempty"`
+}
+
+// Apply makes the settings follow a spec: in the limits, the network and the
+// snapshot policy, and in whatever else the spec sets.
+func (s *Settings) Apply(spec *container.ContainerSpec) {
+	if spec.Entrypoint != nil {
+		s.Entrypoint, s.Cmd = slices.Clone(spec.Entrypoint), nil
+	}
+	if spec.Cmd != nil {
+		s.Cmd = slices.Clone(spec.Cmd)
+	}
+	env := map[string]string{}
+	maps.Copy(env, s.Env)
+	maps.Copy(env, spec.Env)
+	s.Env, s.User, s.Workdir = env, cmp.Or(spec.User, s.User), cmp.Or(spec.Workdir, s.Workdir)
+	s.CPUs, s.MemoryBytes, s.Pids = spec.Resources.CPUs, spec.Resources.MemoryBytes, cmp.Or(spec.Resources.Pids, s.Pids)
+	s.Network, s.Allow = cmp.Or(spec.Network.Mode, container.NetworkNone), slices.Clone(spec.Network.Allow)
+	s.Exclude, s.MaxBytes = nil, spec.Snapshot.MaxBytes
+	for _, pattern := range spec.Snapshot.Exclude {
+		if pattern != "" {
+			pattern = path.Clean(pattern)
+		}
+		s.Exclude = append(s.Exclude, pattern)
+	}
 }
 
 // header opens each JSON document of the format.

@@ -41,7 +41,9 @@ func (m *Machine) Start(ctx context.Context, cmd sandbox.Command) (sandbox.Proce
 		p.oomKilled(0)
 		return nil, err
 	}
-	p.execution, p.cancel = exec, cancel
+	if p.execution, p.cancel = exec, cancel; cmd.Terminal != nil {
+		p.Resize(cmd.Terminal.Size)
+	}
 	return p, nil
 }
 
@@ -62,6 +64,13 @@ func (p *process) Wait() (sandbox.Exit, error) {
 	}
 	oom := p.oomKilled(patience)
 	return sandbox.Exit{Code: code, OOMKilled: oom && code != 0}, err
+}
+
+func (p *process) Resize(size container.TerminalSize) {
+	ctx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
+	defer cancel()
+	// This fails once the command has exited, when its size no longer matters.
+	_ = p.machine.daemon.Client.ContainerExecResize(ctx, p.id, dockercontainer.ResizeOptions{Height: uint(size.Rows), Width: uint(size.Columns)})
 }
 
 func (p *process) Kill(ctx context.Context) error {
@@ -112,6 +121,7 @@ func (m *Machine) watchMemory(ctx context.Context) func(patience time.Duration) 
 
 // execution is one exec of the daemon's.
 type execution struct {
+	id string
 	// ended is closed when code and err are set.
 	ended chan struct{}
 	code  int
@@ -128,7 +138,7 @@ func (d *Daemon) attach(ctx context.Context, containerID string, options dockerc
 	options.AttachStdout, options.AttachStderr = true, true
 	created, err := d.Client.ContainerExecCreate(ctx, containerID, options)
 	if err == nil {
-		conn, err = d.Client.ContainerExecAttach(ctx, created.ID, dockercontainer.ExecAttachOptions{})
+		conn, err = d.Client.ContainerExecAttach(ctx, created.ID, dockercontainer.ExecAttachOptions{Tty: options.Tty})
 	}
 	return created.ID, conn, d.Classify("start a command", err)
 }
@@ -139,6 +149,8 @@ func (d *Daemon) exec(ctx context.Context, containerID string, cmd sandbox.Comma
 	defer cancel()
 	id, conn, err := d.attach(starting, containerID, dockercontainer.ExecOptions{
 		Cmd: cmd.Argv, Env: cmd.Env, User: cmd.User, WorkingDir: cmd.Dir, AttachStdin: cmd.Stdin != nil,
+		// With a terminal the daemon watches for keys that detach, and holds back the first. Nobody types these.
+		Tty: cmd.Terminal != nil, DetachKeys: "ctrl-^,ctrl-^,ctrl-@,ctrl-^",
 	})
 	if err != nil {
 		return nil, err
@@ -151,15 +163,22 @@ func (d *Daemon) exec(ctx context.Context, containerID string, cmd sandbox.Comma
 	if cmd.Stdin != nil {
 		go func() {
 			_, _ = io.Copy(conn.Conn, cmd.Stdin) // the command need not read it all
-			_ = conn.CloseWrite()
+			if cmd.Terminal == nil {
+				_ = conn.CloseWrite()
+			}
 		}()
 	}
-	e := &execution{ended: make(chan struct{})}
+	e := &execution{id: id, ended: make(chan struct{})}
 	go func() {
 		defer close(e.ended)
 		defer context.AfterFunc(ctx, conn.Close)()
 		output := newBacklog(conn.Reader)
-		_, err := stdcopy.StdCopy(cmd.Stdout, cmd.Stderr, output)
+		var err error
+		if cmd.Terminal != nil {
+			_, err = io.Copy(cmd.Stdout, output)
+		} else {
+			_, err = stdcopy.StdCopy(cmd.Stdout, cmd.Stderr, output)
+		}
 		conn.Close()
 		output.Close()
 		if err != nil {

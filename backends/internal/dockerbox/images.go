@@ -81,6 +81,20 @@ func (d *Daemon) Resolve(ctx context.Context, blobs state.Blobs, ref string, pul
 	return img, nil
 }
 
+// Save writes an image as "docker save" does.
+func (d *Daemon) Save(ctx context.Context, blobs state.Blobs, ref string, w io.Writer) error {
+	img, err := d.Resolve(ctx, blobs, ref, false, nil)
+	if err != nil {
+		return err
+	}
+	archive, err := d.Client.ImageSave(ctx, []string{img.ID})
+	if err == nil {
+		defer archive.Close()
+		_, err = io.Copy(w, archive)
+	}
+	return d.Classify("save the image "+ref, err)
+}
+
 func (d *Daemon) inspect(ctx context.Context, ref string) (_ *Image, repoDigests []string, err error) {
 	found, err := d.Client.ImageInspect(ctx, ref)
 	if cerrdefs.IsNotFound(err) {
@@ -122,8 +136,12 @@ func (d *Daemon) load(ctx context.Context, blobs state.Blobs, manifest digest.Di
 	if err != nil {
 		return err
 	}
+	named, err := imageref.ParseTag(tag)
+	if err != nil {
+		return err
+	}
 	return ctxio.Pipe(
-		func(w io.Writer) error { return image.Save(ctx, blobs, stored, tag, w) },
+		func(w io.Writer) error { return image.Save(ctx, blobs, stored, named, w) },
 		func(r io.Reader) error {
 			response, err := d.Client.ImageLoad(ctx, r, client.ImageLoadWithQuiet(true))
 			if err == nil {

@@ -78,6 +78,12 @@ func (d *Daemon) Attach(ctx context.Context, c Container) (*Machine, error) {
 	return m, nil
 }
 
+// Helped reports whether files go through a helper container, and not the slower archive API.
+func (m *Machine) Helped() bool {
+	_, helped := m.Access.(*sidecar)
+	return helped
+}
+
 // Freeze implements sandbox.Machine.
 func (m *Machine) Freeze(ctx context.Context) (thaw func() error, err error) {
 	// A request that is given up on may still take effect, so these never are.

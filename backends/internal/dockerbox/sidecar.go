@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"os"
 	"slices"
@@ -12,7 +11,6 @@ import (
 	"time"
 
 	dockercontainer "github.com/docker/docker/api/types/container"
-	"github.com/docker/docker/pkg/stdcopy"
 
 	"github.com/belay-run/belay/backends/internal/sandbox"
 	"github.com/belay-run/belay/container"
@@ -21,7 +19,6 @@ import (
 	"github.com/belay-run/belay/internal/guest"
 	"github.com/belay-run/belay/internal/image"
 	"github.com/belay-run/belay/internal/procs"
-	"github.com/belay-run/belay/internal/tail"
 	"github.com/belay-run/belay/state"
 )
 
@@ -146,26 +143,14 @@ func (s *sidecar) start(ctx context.Context) error {
 }
 
 func (s *sidecar) dial(ctx context.Context) (*connection, error) {
-	_, stream, err := s.daemon.attach(ctx, s.id, dockercontainer.ExecOptions{Cmd: []string{"/belay-init", "sidecar"}, AttachStdin: true})
+	stream, err := s.daemon.openStream(ctx, s.id, dockercontainer.ExecOptions{Cmd: []string{"/belay-init", "sidecar"}})
 	if err != nil {
 		return nil, err
 	}
-	replies, demuxed := io.Pipe()
-	complaints := tail.New(1 << 10)
-	var demux sync.WaitGroup
-	demux.Go(func() {
-		_, err := stdcopy.StdCopy(demuxed, complaints, stream.Reader)
-		demuxed.CloseWithError(err)
-	})
-	conn := &connection{close: func() {
-		stream.Close()
-		_ = replies.Close()
-		demux.Wait()
-	}}
-	conn.Sidecar = guest.NewSidecar(replies, stream.Conn, conn.close)
+	conn := &connection{guest.NewSidecar(stream.in, stream.out, stream.close), stream.close}
 	if err := hello(ctx, conn, time.Minute); err != nil {
 		conn.close()
-		return nil, fmt.Errorf("%w%s", err, complaints.Quote("Its last output"))
+		return nil, stream.explain(err)
 	}
 	return conn, nil
 }

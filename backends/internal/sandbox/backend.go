@@ -27,14 +27,15 @@ type Backend struct {
 	resolve  Resolver
 	blobs    state.Blobs
 	maxBytes int64
+	egress   container.Egress
 
 	mu    sync.Mutex
 	boxes map[string]*Box
 }
 
 // NewBackend returns a backend with no sandboxes.
-func NewBackend(resolve Resolver, blobs state.Blobs, maxBytes int64) *Backend {
-	b := &Backend{resolve: resolve, blobs: blobs, maxBytes: maxBytes, boxes: map[string]*Box{}}
+func NewBackend(resolve Resolver, blobs state.Blobs, maxBytes int64, egress container.Egress) *Backend {
+	b := &Backend{resolve: resolve, blobs: blobs, maxBytes: maxBytes, egress: egress, boxes: map[string]*Box{}}
 	b.calls = NewCalls(func(_ context.Context, h container.Handle) (*Box, error) { return b.box(h) })
 	return b
 }
@@ -116,7 +117,10 @@ func (b *Backend) start(ctx context.Context, img *Image, name string, ref contai
 		blobs: b.blobs, maxBytes: cmp.Or(m.Settings.MaxBytes, b.maxBytes),
 		image: m.Image, ref: ref, chain: Chain{Layers: m.Layers},
 	}
-	if err := box.launch(ctx, img.Config.Healthcheck); err != nil {
+	if err = box.connect(ctx, h.ID, b.egress); err == nil {
+		err = box.launch(ctx, img.Config.Healthcheck)
+	}
+	if err != nil {
 		return container.Handle{}, errors.Join(err, box.Destroy(context.WithoutCancel(ctx)))
 	}
 	b.mu.Lock()

@@ -21,6 +21,7 @@ var errDestroyed = fault.Newf(container.ErrUnknownHandle, "the sandbox was destr
 type Box struct {
 	machine  Machine
 	settings snapshot.Settings
+	proxyEnv map[string]string
 	history  history
 	hasShell atomic.Bool
 

@@ -51,6 +51,9 @@ func (b *Box) Exec(ctx context.Context, cmd container.Cmd) (<-chan container.IOC
 		done()
 		return nil, nil, err
 	}
+	if cmd.Terminal != nil {
+		b.users.Go(func() { followSize(live, cmd.Terminal.Resize, process) })
+	}
 	go func() {
 		defer done()
 		exit, err := b.wait(ctx, process)
@@ -60,6 +63,20 @@ func (b *Box) Exec(ctx context.Context, cmd container.Cmd) (<-chan container.IOC
 		close(results)
 	}()
 	return chunks, results, nil
+}
+
+func followSize(ctx context.Context, sizes <-chan container.TerminalSize, process Process) {
+	for {
+		select {
+		case size, ok := <-sizes:
+			if !ok {
+				return
+			}
+			process.Resize(size)
+		case <-ctx.Done():
+			return
+		}
+	}
 }
 
 func (b *Box) start(ctx context.Context, cmd container.Cmd, stdout, stderr io.Writer) (Process, error) {
@@ -78,7 +95,7 @@ func (b *Box) start(ctx context.Context, cmd container.Cmd, stdout, stderr io.Wr
 			return nil, err
 		}
 	}
-	env, err := Environ(b.settings.Env, cmd.Env)
+	env, err := Environ(b.settings.Env, b.proxyEnv, cmd.Env)
 	if err != nil {
 		return nil, err
 	}
@@ -86,7 +103,7 @@ func (b *Box) start(ctx context.Context, cmd container.Cmd, stdout, stderr io.Wr
 	defer b.still.RUnlock()
 	return b.machine.Start(ctx, Command{
 		Argv: argv, Env: env, User: cmp.Or(cmd.User, b.settings.User), Dir: b.abs(cmd.Workdir),
-		Stdin: cmd.Stdin, Stdout: stdout, Stderr: stderr,
+		Stdin: cmd.Stdin, Stdout: stdout, Stderr: stderr, Terminal: cmd.Terminal,
 	})
 }
 

@@ -6,10 +6,12 @@ package sandbox
 import (
 	"context"
 	"io"
+	"net"
 	"time"
 
 	v1 "github.com/google/go-containerregistry/pkg/v1"
 
+	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/internal/fstree"
 	"github.com/belay-run/belay/internal/guest"
 	"github.com/belay-run/belay/state/snapshot"
@@ -49,6 +51,10 @@ type Machine interface {
 	// CopyOut sends what path leads to, as the entry "." and those below it.
 	CopyOut(ctx context.Context, path string, sink fstree.Sink) error
 
+	// Listen passes the connections made to ports of the machine's loopback
+	// interface to handle, until ctx ends. wait returns when all that is over.
+	Listen(ctx context.Context, ports []int, handle func(port int, conn net.Conn)) (wait func(), err error)
+
 	// Freeze stops every process until thaw. Start and CopyIn are not called meanwhile.
 	Freeze(ctx context.Context) (thaw func() error, err error)
 	// Files lists what snapshots save. It is used only while nothing runs.
@@ -64,6 +70,7 @@ type Command struct {
 	User, Dir      string
 	Stdin          io.Reader
 	Stdout, Stderr io.Writer
+	Terminal       *container.Terminal
 }
 
 // Process is a started Command.
@@ -72,6 +79,8 @@ type Process interface {
 	Wait() (Exit, error)
 	// Kill ends the command with all that it started. Wait then returns, even if Kill failed.
 	Kill(ctx context.Context) error
+	// Resize is called only for a command that has a terminal.
+	Resize(container.TerminalSize)
 }
 
 // Exit is how a command ended.

@@ -29,23 +29,6 @@ func invalid(format string, args ...any) error {
 	return fault.Newf(container.ErrInvalid, format, args...)
 }
 
-// Requested returns the settings that spec itself asks for, but for the entrypoint and command.
-func Requested(spec *container.ContainerSpec) snapshot.Settings {
-	s := snapshot.Settings{
-		Env: maps.Clone(spec.Env), User: spec.User, Workdir: spec.Workdir,
-		CPUs: spec.Resources.CPUs, MemoryBytes: spec.Resources.MemoryBytes, Pids: spec.Resources.Pids,
-		Network:  cmp.Or(spec.Network.Mode, container.NetworkNone),
-		MaxBytes: spec.Snapshot.MaxBytes,
-	}
-	for _, pattern := range spec.Snapshot.Exclude {
-		if pattern != "" {
-			pattern = path.Clean(pattern)
-		}
-		s.Exclude = append(s.Exclude, pattern)
-	}
-	return s
-}
-
 // WithDefaults fills in what s leaves to the image, but for the entrypoint and command.
 func WithDefaults(s snapshot.Settings, image *v1.Config) snapshot.Settings {
 	env := map[string]string{"PATH": defaultPath}
@@ -62,15 +45,9 @@ func WithDefaults(s snapshot.Settings, image *v1.Config) snapshot.Settings {
 
 // Settle returns all the settings of a sandbox that spec makes of an image.
 func Settle(spec *container.ContainerSpec, image *v1.Config) snapshot.Settings {
-	s := WithDefaults(Requested(spec), image)
-	s.Entrypoint, s.Cmd = image.Entrypoint, image.Cmd
-	if spec.Entrypoint != nil {
-		s.Entrypoint, s.Cmd = slices.Clone(spec.Entrypoint), nil
-	}
-	if spec.Cmd != nil {
-		s.Cmd = slices.Clone(spec.Cmd)
-	}
-	return s
+	s := snapshot.Settings{Entrypoint: image.Entrypoint, Cmd: image.Cmd}
+	s.Apply(spec)
+	return WithDefaults(s, image)
 }
 
 // CheckSettings refuses settings, from a spec or a manifest, that no backend could honour.
@@ -86,8 +63,10 @@ func CheckSettings(s *snapshot.Settings) error {
 		return invalid("a limit of %d processes is too small; use %d or more", s.Pids, minPids)
 	case s.MaxBytes < 0:
 		return invalid("the snapshot size cap must be positive, not %d", s.MaxBytes)
-	case s.Network != container.NetworkNone && s.Network != container.NetworkFull:
-		return invalid("%q is not a network mode; use none or full", s.Network)
+	case s.Network != container.NetworkNone && s.Network != container.NetworkFull && s.Network != container.NetworkAllow:
+		return invalid("%q is not a network mode; use none, allow or full", s.Network)
+	case len(s.Allow) > 0 && s.Network != container.NetworkAllow:
+		return invalid("a list of destinations is only for the network mode allow")
 	}
 	for _, pattern := range s.Exclude {
 		if err := fstree.CheckExclude(pattern); err != nil {

@@ -8,7 +8,6 @@ import (
 	"sync"
 
 	"github.com/belay-run/belay/container"
-	"github.com/belay-run/belay/internal/ctxio"
 	"github.com/belay-run/belay/internal/fstree"
 	"github.com/belay-run/belay/internal/tarstream"
 	"github.com/belay-run/belay/state"
@@ -74,9 +73,5 @@ func (b *Box) capture(ctx context.Context) (Step, error) {
 
 // Merged returns the one layer that has the effect of layers.
 func Merged(ctx context.Context, blobs state.Blobs, layers []snapshot.Layer) fstree.Stream {
-	return func(sink fstree.Sink) error {
-		return ctxio.Pipe(
-			func(w io.Writer) error { return snapshot.Merge(ctx, blobs, layers, w) },
-			func(r io.Reader) error { return tarstream.Read(r, tarstream.Layer)(sink) })
-	}
+	return tarstream.Piped(func(w io.Writer) error { return snapshot.Merge(ctx, blobs, layers, w) }, tarstream.Layer)
 }

@@ -22,7 +22,10 @@ const (
 	maxFrame    = 1 << 20
 )
 
-var streams = []container.Stream{1: container.Stdout, 2: container.Stderr}
+// Network is the stream of the proxy's decisions. Each frame is one container.Connection, as JSON.
+const Network container.Stream = "network"
+
+var streams = []container.Stream{1: container.Stdout, 2: container.Stderr, 3: Network}
 
 // Append adds the frames for a piece of output to buf.
 func Append(buf []byte, stream container.Stream, data []byte) []byte {

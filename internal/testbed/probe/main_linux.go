@@ -2,10 +2,13 @@
 package main
 
 import (
+	"context"
 	"encoding/hex"
 	"fmt"
 	"io"
 	"math/rand/v2"
+	"net/http"
+	"net/url"
 	"os"
 	"strconv"
 	"time"
@@ -38,6 +41,17 @@ func main() {
 		fmt.Printf("%x\n", buf[:must(unix.Getxattr(args[0], args[1], buf))])
 	case "socket": // PATH
 		check(unix.Bind(must(unix.Socket(unix.AF_UNIX, unix.SOCK_STREAM, 0)), &unix.SockaddrUnix{Name: args[0]}))
+	case "fetch": // URL KEY PROXY: posts stdin
+		transport := new(http.Transport)
+		if args[2] != "" {
+			transport.Proxy = http.ProxyURL(must(url.Parse(args[2])))
+		}
+		req := must(http.NewRequestWithContext(context.Background(), http.MethodPost, args[0], os.Stdin))
+		req.Header.Set("Authorization", args[1])
+		response, err := transport.RoundTrip(req)
+		check(err)
+		defer response.Body.Close()
+		must(io.Copy(os.Stdout, response.Body))
 	case "hog":
 		for {
 			memory := must(unix.Mmap(-1, 0, 8<<20, unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS|unix.MAP_POPULATE))

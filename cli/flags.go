@@ -1,0 +1,89 @@
+package cli
+
+import (
+	"maps"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/belay-run/belay/engine"
+	"github.com/belay-run/belay/engine/workflow"
+)
+
+// inputFlags are the ways to give a workflow its inputs.
+type inputFlags struct {
+	pairs []string
+	file  string
+}
+
+func (f *inputFlags) add(cmd *cobra.Command) {
+	cmd.Flags().StringArrayVar(&f.pairs, "input", nil, "set an input, as `name=value` (repeatable)")
+	cmd.Flags().StringVar(&f.file, "input-file", "", "read inputs from a YAML or JSON `file`; --input wins")
+}
+
+func (f *inputFlags) values() (map[string]string, error) {
+	inputs := map[string]string{}
+	if f.file != "" {
+		fromFile, err := workflow.LoadInputs(f.file)
+		if err != nil {
+			return nil, err
+		}
+		maps.Copy(inputs, fromFile)
+	}
+	for _, pair := range f.pairs {
+		name, value, ok := strings.Cut(pair, "=")
+		if !ok {
+			return nil, usagef("--input takes name=value, and %q has no =", pair)
+		}
+		inputs[name] = value
+	}
+	return inputs, nil
+}
+
+// optionFlags are the flags of every command that sets a run going.
+type optionFlags struct {
+	engine.Options
+	maxSize string
+}
+
+func (f *optionFlags) add(cmd *cobra.Command, backendDefault string) {
+	backendFlag(cmd, &f.Backend, backendDefault)
+	flags := cmd.Flags()
+	flags.BoolVar(&f.HostAccess, "allow-host-access", false, "let Compose files reach into this machine: privileged, host namespaces, bind mounts anywhere")
+	flags.StringVar(&f.maxSize, "max-snapshot-size", "", "replace every sandbox's snapshot.max_size with this `size`, such as 2GiB")
+	flags.Float64Var(&f.Budget.USD, "budget-usd", 0, "stop once the run's agents have cost this many `dollars` in all")
+	flags.Int64Var(&f.Budget.Tokens, "budget-tokens", 0, "stop once the run's agents have used this many `tokens` in all")
+}
+
+func (f *optionFlags) options() (_ engine.Options, err error) {
+	if f.maxSize != "" {
+		if f.MaxSnapshotBytes, err = workflow.ParseSize(f.maxSize); err != nil {
+			return f.Options, usagef("--max-snapshot-size cannot be %q; %w", f.maxSize, err)
+		}
+	}
+	if !(f.Budget.USD >= 0 && f.Budget.USD <= 1e9) || f.Budget.Tokens < 0 {
+		return f.Options, usagef("a budget must be a positive number")
+	}
+	return f.Options, nil
+}
+
+// startFlags are the flags of the commands that make a new run.
+type startFlags struct {
+	optionFlags
+	inputs inputFlags
+	id     string
+}
+
+func (f *startFlags) add(cmd *cobra.Command, backendDefault string) {
+	cmd.Flags().StringVar(&f.id, "id", "", "name the run (default: made from the date)")
+	f.optionFlags.add(cmd, backendDefault)
+	f.inputs.add(cmd)
+}
+
+func (f *startFlags) options() (opts engine.StartOptions, err error) {
+	if opts.Options, err = f.optionFlags.options(); err == nil {
+		opts.Inputs, err = f.inputs.values()
+	}
+	opts.ID = f.id
+	return opts, err
+}

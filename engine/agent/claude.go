@@ -1,0 +1,107 @@
+package agent
+
+import (
+	"cmp"
+	"encoding/json"
+	"strconv"
+	"strings"
+)
+
+type claudeEvent struct {
+	Type, Subtype string
+	SessionID     string `json:"session_id"`
+	Message       struct {
+		ID      string
+		Content []claudeBlock
+		Usage   claudeUsage
+	}
+
+	IsError          bool `json:"is_error"`
+	Result           string
+	Errors           []string
+	StructuredOutput json.RawMessage `json:"structured_output"`
+	TotalCostUSD     float64         `json:"total_cost_usd"`
+	Usage            claudeUsage
+}
+
+type claudeBlock struct {
+	Type, Text, Name string
+	Input            json.RawMessage
+	// Content, of a tool's result, is a string or more blocks.
+	Content json.RawMessage
+}
+
+type claudeUsage struct {
+	Input      int64 `json:"input_tokens"`
+	CacheWrite int64 `json:"cache_creation_input_tokens"`
+	CacheRead  int64 `json:"cache_read_input_tokens"`
+	Output     int64 `json:"output_tokens"`
+}
+
+func (u claudeUsage) usage() Usage {
+	return Usage{InputTokens: u.Input + u.CacheWrite + u.CacheRead, CachedTokens: u.CacheRead, OutputTokens: u.Output}
+}
+
+func claude(t *Turn) {
+	r := &t.request
+	t.Cmd.Argv = []string{"claude", "--print", "--output-format=stream-json", "--verbose", "--dangerously-skip-permissions"}
+	t.flag("--model", r.Model)
+	t.flag("--json-schema", string(r.Schema))
+	if t.flag("--resume", r.Continue.ID); r.Continue.ID != "" {
+		// A new ID leaves the earlier step's conversation as it was, for other steps to go on from.
+		t.Cmd.Argv = append(t.Cmd.Argv, "--fork-session")
+	}
+	if r.MaxUSD > 0 {
+		t.flag("--max-budget-usd", strconv.FormatFloat(r.MaxUSD, 'f', -1, 64))
+	}
+	t.Cmd.Argv = append(t.Cmd.Argv, r.Args...)
+	// Without the first, it refuses to skip permissions as root.
+	t.Cmd.Env["IS_SANDBOX"], t.Cmd.Env["CLAUDE_CODE_DISABLE_NONESSENTIAL_TRAFFIC"] = "1", "1"
+
+	var lastMessage string
+	t.decode = func(line []byte) error {
+		var e claudeEvent
+		err := json.Unmarshal(line, &e)
+		switch t.setConversation(e.SessionID); e.Type {
+		case "assistant", "user":
+			// Each block of a message is an event, and repeats the message's usage.
+			if e.Type == "assistant" && e.Message.ID != lastMessage {
+				lastMessage, t.Usage = e.Message.ID, t.Usage.Plus(e.Message.Usage.usage())
+			}
+			for _, block := range e.Message.Content {
+				t.claudeBlock(e.Type, block)
+			}
+		case "result":
+			t.claudeResult(&e)
+		}
+		return err
+	}
+}
+
+func (t *Turn) claudeBlock(role string, block claudeBlock) {
+	switch {
+	case block.Type == "text" && role == "assistant":
+		t.say(block.Text)
+	case block.Type == "tool_use":
+		t.call(block.Name, block.Input)
+	case block.Type == "tool_result":
+		var text string
+		var blocks []claudeBlock
+		if json.Unmarshal(block.Content, &text) != nil && json.Unmarshal(block.Content, &blocks) == nil && len(blocks) > 0 {
+			text = blocks[0].Text
+		}
+		t.show("    ", text)
+	}
+}
+
+func (t *Turn) claudeResult(e *claudeEvent) {
+	total := e.Usage.usage()
+	total.USD = e.TotalCostUSD
+	t.Usage = t.Usage.Plus(total.Beyond(t.Usage))
+	t.Answer = cmp.Or(string(e.StructuredOutput), e.Result)
+	// An error from the API comes with the subtype success.
+	if t.Finished = e.Subtype == "success" && !e.IsError; !t.Finished {
+		t.Failure = cmp.Or(strings.Join(e.Errors, "; "), e.Result, e.Subtype)
+	}
+	t.OverBudget = e.Subtype == "error_max_budget_usd"
+}

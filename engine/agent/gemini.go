@@ -1,0 +1,75 @@
+package agent
+
+import (
+	"cmp"
+	"encoding/json"
+	"strings"
+)
+
+type geminiEvent struct {
+	Type, Role, Content, Status, Output, Message string
+	SessionID                                    string `json:"session_id"`
+	ToolName                                     string `json:"tool_name"`
+	Parameters                                   json.RawMessage
+	Error                                        struct{ Message string }
+	Stats                                        struct {
+		Input  int64 `json:"input_tokens"`
+		Cached int64 `json:"cached"`
+		Output int64 `json:"output_tokens"`
+		Total  int64 `json:"total_tokens"`
+	}
+}
+
+func gemini(t *Turn) {
+	r := &t.request
+	t.Cmd.Argv = []string{"gemini", "--output-format=stream-json", "--approval-mode=yolo", "--skip-trust"}
+	t.flag("--model", r.Model)
+	t.flag("--resume", r.Continue.ID)
+	t.Cmd.Argv = append(t.Cmd.Argv, r.Args...)
+	if r.Schema != nil { // it has no flag for one
+		t.Cmd.Stdin = strings.NewReader(r.Prompt + "\n\nYour last message must be only JSON that matches this JSON Schema:\n" + string(r.Schema))
+	}
+
+	// A message comes in pieces, and ends where any other event begins.
+	var message strings.Builder
+	t.decode = func(line []byte) error {
+		var e geminiEvent
+		err := json.Unmarshal(line, &e)
+		if e.Type == "message" && e.Role == "assistant" && message.Len() < maxLineBytes {
+			message.WriteString(e.Content)
+			return err
+		}
+		if message.Len() > 0 {
+			t.Answer = message.String()
+			t.say(t.Answer)
+			message.Reset()
+		}
+		switch t.setConversation(e.SessionID); e.Type {
+		case "tool_use":
+			t.call(e.ToolName, e.Parameters)
+		case "tool_result":
+			t.show("    ", cmp.Or(e.Output, e.Error.Message))
+		case "error":
+			t.show("! ", e.Message)
+		case "result":
+			// The total also counts thinking, which is billed as output.
+			t.Usage = Usage{InputTokens: e.Stats.Input, CachedTokens: e.Stats.Cached, OutputTokens: max(e.Stats.Output, e.Stats.Total-e.Stats.Input)}
+			if t.Finished = e.Status == "success"; !t.Finished {
+				t.Failure = cmp.Or(e.Error.Message, e.Status)
+			}
+			if r.Schema != nil {
+				t.Answer = unfenced(t.Answer)
+			}
+		}
+		return err
+	}
+}
+
+// unfenced returns what is inside a Markdown code block, if text is not JSON itself.
+func unfenced(text string) string {
+	_, block, found := strings.Cut(text, "```")
+	if end := strings.LastIndex(block, "```"); found && end >= 0 && !json.Valid([]byte(text)) {
+		return strings.TrimPrefix(block[:end], "json")
+	}
+	return text
+}

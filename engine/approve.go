@@ -1,0 +1,74 @@
+package engine
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/belay-run/belay/engine/workflow"
+	"github.com/belay-run/belay/internal/fault"
+	"github.com/belay-run/belay/internal/jsonvalue"
+)
+
+// Approve records the answer to an approve step that is waiting. Resume then acts on it.
+func (e *Engine) Approve(ctx context.Context, id, stepID string, approved bool, comment string) (*Run, error) {
+	journal, run, err := e.hold(ctx, id)
+	if err != nil {
+		return nil, err
+	}
+	defer journal.Close()
+	step, err := run.Step(stepID)
+	if err != nil {
+		return nil, err
+	}
+	if step.Status != Waiting {
+		return nil, invalid("step %s is not waiting for approval: it is %s", step.ID, step.Status)
+	}
+	if wf, err := run.workflow(); err == nil {
+		secrets, _ := e.secrets(wf) // those that are not set cannot be masked
+		comment = secrets.mask().String(comment)
+	}
+	_, err = appendRecord(ctx, journal, run, &approvalGiven{step.ID, approved, comment})
+	return run, err
+}
+
+func (b *branch) runApprove(ctx context.Context, id string, question *workflow.Template) error {
+	step := b.step(id)
+	if step.Status != Waiting {
+		message, err := question.Render(b.scope)
+		if err != nil {
+			return stepError(id, err)
+		}
+		if _, err := b.begin(ctx, &stepStarted{Step: id, Kind: KindApprove}); err != nil {
+			return err
+		}
+		if _, err := b.record(ctx, &approvalAsked{id, b.mask.String(message)}); err != nil {
+			return err
+		}
+		step = b.step(id)
+	}
+	if step.decision == nil {
+		return fault.Newf(ErrWaiting, "step %s is waiting for approval: %s", id, step.Title)
+	}
+
+	asked := time.Now()
+	if a := step.lastAttempt(); a != nil {
+		asked = a.Started
+	}
+	ended := b.ending(id, Succeeded)
+	if comment := step.decision.Comment; !step.decision.Approved {
+		refused := errors.New("it was rejected")
+		if comment != "" {
+			refused = fmt.Errorf("%w: %s", refused, comment)
+		}
+		ended.Status, ended.Error = Failed, refused.Error()
+		return cmp.Or(b.end(ctx, ended, asked), stepError(id, &rejection{error: refused}))
+	}
+	var err error
+	ended.Output, err = jsonvalue.Marshal(struct {
+		Comment string `json:"comment"`
+	}{step.decision.Comment})
+	return cmp.Or(err, b.end(ctx, ended, asked))
+}

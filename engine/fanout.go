@@ -1,0 +1,171 @@
+package engine
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"math"
+	"path"
+	"reflect"
+	"slices"
+	"strconv"
+	"sync/atomic"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/belay-run/belay/engine/workflow"
+	"github.com/belay-run/belay/internal/jsonvalue"
+)
+
+const maxBranches = 100_000
+
+// branchOutput is the output of one branch.
+type branchOutput struct {
+	Index int    `json:"index"`
+	Name  string `json:"name,omitempty"`
+	Item  any    `json:"item,omitempty"`
+	// Status is succeeded or, with pick, rejected.
+	Status Status `json:"status"`
+	// Output is the last step's, and Steps has every step's.
+	Output json.RawMessage            `json:"output"`
+	Steps  map[string]json.RawMessage `json:"steps"`
+	// Score is set if the branch can be picked.
+	Score *float64 `json:"score,omitempty"`
+
+	id    string
+	steps []*workflow.Step
+}
+
+type fanOutOutput struct {
+	Branches []json.RawMessage `json:"branches"`
+	Picked   json.RawMessage   `json:"picked,omitempty"`
+}
+
+func (b *branch) plan(id string, f *workflow.FanOut) (branches []branchOutput, err error) {
+	for i, written := range f.Branches {
+		branches = append(branches, branchOutput{Index: i, Name: written.Name, id: path.Join(id, written.Name), steps: written.Steps})
+	}
+	if f.Items == nil {
+		return branches, nil
+	}
+	value, err := f.Items.Eval(b.scope)
+	if err != nil {
+		return nil, err
+	}
+	if list := reflect.ValueOf(value); list.Kind() != reflect.Slice || list.Len() > maxBranches {
+		return nil, f.Items.Errorf("must be a list of up to %d items, and is %.100s", maxBranches, fmt.Sprint(value))
+	}
+	data, err := jsonvalue.Marshal(value)
+	if err != nil {
+		return nil, f.Items.Errorf("has no form in JSON: %v", err)
+	}
+	items, _ := jsonvalue.Native(data).([]any) // an empty list may come out as null
+	for i, item := range items {
+		branches = append(branches, branchOutput{Index: i, Item: item, id: path.Join(id, strconv.Itoa(i)), steps: f.Do})
+	}
+	return branches, nil
+}
+
+func (b *branch) runFanOut(ctx context.Context, id string, f *workflow.FanOut) (*stepEnded, error) {
+	branches, err := b.plan(id, f)
+	if err != nil {
+		return nil, stepError(id, err)
+	}
+	// One branch's trouble cancels no other, whose work would be lost. It only keeps more from starting.
+	var group errgroup.Group
+	var troubled atomic.Bool
+	group.SetLimit(f.Concurrency)
+	errs := make([]error, len(branches))
+	for i := range branches {
+		group.Go(func() error {
+			if errs[i] = ctx.Err(); errs[i] == nil && !troubled.Load() {
+				errs[i] = b.onFork(ctx, func(fork *branch) error {
+					fork.concurrent = b.concurrent || min(f.Concurrency, len(branches)) > 1
+					return fork.composite(ctx, branches[i].id, KindBranch, func() (*stepEnded, error) { return fork.runBranch(ctx, f, &branches[i]) })
+				})
+			}
+			if errs[i] != nil && !errors.Is(errs[i], ErrWaiting) {
+				troubled.Store(true)
+			}
+			return nil
+		})
+	}
+	_ = group.Wait() // the errors are in errs
+	if err := gravest(errs); err != nil {
+		return nil, err
+	}
+	return b.gather(id, f, branches)
+}
+
+// gravest returns the error that most needs the user: anything comes before waiting for approval.
+func gravest(errs []error) error {
+	if i := slices.IndexFunc(errs, func(err error) bool { return err != nil && !errors.Is(err, ErrWaiting) }); i >= 0 {
+		return errs[i]
+	}
+	return cmp.Or(errs...)
+}
+
+func (b *branch) runBranch(ctx context.Context, f *workflow.FanOut, out *branchOutput) (*stepEnded, error) {
+	if f.Items != nil {
+		b.scope.Item, b.scope.Index = out.Item, out.Index
+	}
+	err := b.runSteps(ctx, out.id, out.steps)
+	ended := b.ending(out.id, Succeeded)
+	_, mistaken := errors.AsType[*workflow.Error](err)
+	switch {
+	case f.Pick != nil && errors.Is(err, ErrFailed) && !mistaken:
+		ended.Status, ended.Error = Rejected, err.Error()
+	case err != nil:
+		return nil, err
+	case f.Pick != nil:
+		if out.Score, err = score(f.Pick, b.scope); err != nil {
+			return nil, stepError(out.id, err)
+		}
+	}
+	out.Status, out.Steps = ended.Status, b.outputs(out.id, out.steps)
+	out.Output = out.Steps[out.steps[len(out.steps)-1].ID]
+	ended.Output, err = jsonvalue.Marshal(out)
+	return ended, err
+}
+
+// score returns nil for a branch that is not to be picked.
+func score(pick *workflow.Expr, scope *workflow.Scope) (*float64, error) {
+	value, err := pick.Eval(scope)
+	switch number := reflect.ValueOf(value); {
+	case err != nil || value == nil || value == false:
+		return nil, err
+	case value == true:
+		return new(1.0), nil
+	case number.CanInt():
+		return new(float64(number.Int())), nil
+	case number.CanFloat() && !math.IsNaN(number.Float()) && !math.IsInf(number.Float(), 0):
+		return new(number.Float()), nil
+	}
+	return nil, pick.Errorf("must be a number, true or false, and is %.100s", fmt.Sprint(value))
+}
+
+// gather collects the committed branches. Of equal scores, the first wins.
+func (b *branch) gather(id string, f *workflow.FanOut, branches []branchOutput) (ended *stepEnded, err error) {
+	ended = b.ending(id, Succeeded)
+	output := fanOutOutput{Branches: make([]json.RawMessage, len(branches))}
+	best := math.Inf(-1)
+	for i := range branches {
+		step := b.step(branches[i].id)
+		output.Branches[i] = step.Output
+		var committed branchOutput
+		if err := json.Unmarshal(step.Output, &committed); err != nil {
+			return nil, err
+		}
+		if committed.Score != nil && *committed.Score > best {
+			best, output.Picked = *committed.Score, step.Output
+			ended.Snapshots, ended.Conversations, ended.Picked = step.Snapshots, step.conversations, step.ID
+		}
+	}
+	if f.Pick != nil && output.Picked == nil {
+		return nil, stepError(id, &rejection{error: fmt.Errorf("none of its %d branches can be picked: each failed, or scored false", len(branches))})
+	}
+	ended.Output, err = jsonvalue.Marshal(output)
+	return ended, err
+}
