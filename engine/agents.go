@@ -88,11 +88,14 @@ func (a *attempt) runAgent(ctx context.Context) error {
 		}
 	}
 	err = a.exec(ctx, turn.Cmd, ctxio.WriterFunc(func(p []byte) (int, error) {
+		// The request that passes the budget may be the turn's last, and work that is
+		// done is worth keeping. So it is the request after it that stops the agent.
+		wasOver, before := a.checkBudget() != nil, recorded
 		_, _ = turn.Write(p) // never fails
-		if account(); turn.Finished {
-			return len(p), recordErr // work that is done is kept, whatever it cost
+		if account(); wasOver && recorded != before && !turn.Finished {
+			return 0, a.checkBudget()
 		}
-		return len(p), cmp.Or(recordErr, a.log.failure(), a.checkBudget())
+		return len(p), cmp.Or(recordErr, a.log.failure())
 	}))
 	turn.Flush()
 	account()

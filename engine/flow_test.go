@@ -195,7 +195,7 @@ func TestBudgetStopsAnAgentMidStep(t *testing.T) {
 		_, _ = io.WriteString(p.Stdout, `{"type":"result","subtype":"success","result":"ok","total_cost_usd":0.5,"usage":{"input_tokens":300}}`)
 		return 0
 	})
-	run, err := h.start("budget: {tokens: 250}\nsteps: [{id: a, agent: claude, prompt: go}]")
+	run, err := h.start("budget: {tokens: 150}\nsteps: [{id: a, agent: claude, prompt: go}]")
 	testbed.WantErr(t, err, engine.ErrOverBudget, "300 tokens")
 	testbed.Equal(t, "status", run.Status, engine.OverBudget)
 	_, err = h.resume()

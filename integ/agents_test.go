@@ -5,6 +5,7 @@ package integ
 import (
 	"crypto/rand"
 	"fmt"
+	"math"
 	"net/http/httptest"
 	"os"
 	"os/exec"
@@ -18,8 +19,6 @@ import (
 
 type agentCase struct {
 	name, model, keyVariable, urlVariable, urlPath string
-	// budget is a few tokens short of the first turn.
-	budget string
 	// install puts it in the image's root, $1, from node_modules.
 	install string
 	tools   []string
@@ -27,15 +26,15 @@ type agentCase struct {
 
 var agentCases = []agentCase{
 	{
-		name: "claude", model: "claude-sonnet-4-5", keyVariable: "ANTHROPIC_API_KEY", urlVariable: "ANTHROPIC_BASE_URL", budget: "325",
+		name: "claude", model: "claude-sonnet-4-5", keyVariable: "ANTHROPIC_API_KEY", urlVariable: "ANTHROPIC_BASE_URL",
 		install: `cp "$(find @anthropic-ai -type f -size +50M ! -path '*musl*' | head -n 1)" "$1/usr/bin/claude"`, tools: []string{"bash", "node"},
 	},
 	{
-		name: "codex", model: "mock-model", keyVariable: "OPENAI_API_KEY", urlVariable: "OPENAI_BASE_URL", urlPath: "/v1", budget: "215",
+		name: "codex", model: "mock-model", keyVariable: "OPENAI_API_KEY", urlVariable: "OPENAI_BASE_URL", urlPath: "/v1",
 		install: `cp @openai/codex-linux-*/vendor/*/bin/codex "$1/usr/bin"`, tools: []string{"bash"},
 	},
 	{
-		name: "gemini", model: "gemini-2.5-flash", keyVariable: "GEMINI_API_KEY", urlVariable: "GOOGLE_GEMINI_BASE_URL", budget: "215",
+		name: "gemini", model: "gemini-2.5-flash", keyVariable: "GEMINI_API_KEY", urlVariable: "GOOGLE_GEMINI_BASE_URL",
 		install: `cp -r @google/gemini-cli "$1/opt"; ln -s /opt/bundle/gemini.js "$1/usr/bin/gemini"`, tools: []string{"bash", "node"},
 	},
 }
@@ -94,7 +93,7 @@ func TestSlowAgents(t *testing.T) {
 				u.write(fmt.Sprintf(agentWorkflow, c.name, c.model, c.keyVariable, c.urlVariable, server.Listener.Addr(), c.urlPath, image))
 
 				// The first turn alone is over this budget, so the run stops after the check rejects it.
-				stdout, stderr, status := u.try("run", "w.yaml", "--id", "r", "--backend", backend, "--budget-tokens", c.budget)
+				stdout, stderr, status := u.try("run", "w.yaml", "--id", "r", "--backend", backend, "--budget-tokens", "215")
 				testbed.Contains(u, stderr, "fix/1 is rejected", "belay resume r --budget-tokens")
 				testbed.Contains(u, stdout, "→ ", firstCommand)
 				if status != 1 || u.Failed() {
@@ -104,10 +103,11 @@ func TestSlowAgents(t *testing.T) {
 
 				run := u.show("r")
 				testbed.Equal(u, "tokens", run.Usage.Tokens(), int64(api.requests.Load())*(mockInput+mockOutput))
-				testbed.Equal(u, "has a cost", run.Usage.USD > 0, c.name == "claude")
+				if c.name == "claude" { // the others report no cost
+					testbed.Equal(u, "cost, in millionths", math.Round(run.Usage.USD*1e6), float64(api.requests.Load())*(3*mockInput+15*mockOutput))
+				}
 				testbed.Contains(u, strings.Join(strings.Fields(string(run.Steps[0].Output)), ""), `"attempts":2`, `"edit":{"done":true}`)
 				testbed.Contains(u, u.belay("logs", "r", "--network"), "allowed a connection to "+server.Listener.Addr().String())
-				u.Log(u.belay("show", "r"), u.belay("logs", "r", "--network"))
 
 				// The mock quotes the key in its refusal.
 				testbed.Contains(u, u.fails(1, "fork", "r", "--id", "f", "--from", "fix", "--input", "task=please fail"), c.name+" reported", "refuses the key ***")

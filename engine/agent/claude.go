@@ -22,6 +22,8 @@ type claudeEvent struct {
 	StructuredOutput json.RawMessage `json:"structured_output"`
 	TotalCostUSD     float64         `json:"total_cost_usd"`
 	Usage            claudeUsage
+	// ModelUsage, unlike Usage, counts subagents too.
+	ModelUsage map[string]struct{ InputTokens, CacheCreationInputTokens, CacheReadInputTokens, OutputTokens int64 }
 }
 
 type claudeBlock struct {
@@ -95,9 +97,18 @@ func (t *Turn) claudeBlock(role string, block claudeBlock) {
 }
 
 func (t *Turn) claudeResult(e *claudeEvent) {
-	total := e.Usage.usage()
-	total.USD = e.TotalCostUSD
-	t.Usage = t.Usage.Plus(total.Beyond(t.Usage))
+	total, own := Usage{USD: e.TotalCostUSD}, e.Usage.usage()
+	for _, m := range e.ModelUsage {
+		total = total.Plus(claudeUsage{m.InputTokens, m.CacheCreationInputTokens, m.CacheReadInputTokens, m.OutputTokens}.usage())
+	}
+	t.Conversation.Reported = total.Beyond(Usage{})
+	// Some releases carry the totals over from the conversation that is continued.
+	if before := t.request.Continue.Reported; total.Tokens() >= before.Tokens()+own.Tokens() {
+		total = total.Beyond(before)
+	}
+	for _, known := range []Usage{own, total} {
+		t.Usage = t.Usage.Plus(known.Beyond(t.Usage))
+	}
 	t.Answer = cmp.Or(string(e.StructuredOutput), e.Result)
 	// An error from the API comes with the subtype success.
 	if t.Finished = e.Subtype == "success" && !e.IsError; !t.Finished {

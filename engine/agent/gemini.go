@@ -20,12 +20,21 @@ type geminiEvent struct {
 	}
 }
 
+// geminiUseKey gives a user who has no settings the one that chooses the API key, then runs its arguments.
+const geminiUseKey = `mkdir -p ~/.gemini && [ ! -e ~/.gemini/settings.json ] &&
+	echo '{"security": {"auth": {"selectedType": "gemini-api-key"}}}' > ~/.gemini/settings.json
+exec "$@"`
+
 func gemini(t *Turn) {
 	r := &t.request
 	t.Cmd.Argv = []string{"gemini", "--output-format=stream-json", "--approval-mode=yolo", "--skip-trust"}
 	t.flag("--model", r.Model)
 	t.flag("--resume", r.Continue.ID)
 	t.Cmd.Argv = append(t.Cmd.Argv, r.Args...)
+	// Given another base URL, it chooses a way to sign in that it then refuses without a terminal.
+	if r.Env["GOOGLE_GEMINI_BASE_URL"] != "" && r.Env["GEMINI_API_KEY"] != "" {
+		t.Cmd.Argv = append([]string{"sh", "-c", geminiUseKey, "sh"}, t.Cmd.Argv...)
+	}
 	if r.Schema != nil { // it has no flag for one
 		t.Cmd.Stdin = strings.NewReader(r.Prompt + "\n\nYour last message must be only JSON that matches this JSON Schema:\n" + string(r.Schema))
 	}

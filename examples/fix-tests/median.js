@@ -1,0 +1,1 @@
+module.exports = (numbers) => [...numbers].sort()[Math.floor(numbers.length / 2)];
