@@ -32,14 +32,15 @@ func (a *app) cancelCommand() *cobra.Command {
 }
 
 func (a *app) rmCommand() *cobra.Command {
-	return a.jsonFlag(&cobra.Command{
+	var opts engine.RemoveOptions
+	cmd := a.jsonFlag(&cobra.Command{
 		Use: "rm RUN...", Short: "Delete runs that are not running", Args: takes(1, 1<<20),
 		Example: "  belay rm nightly",
 		RunE: a.withEngine(func(ctx context.Context, e *engine.Engine, ids []string) error {
 			removed := []string{}
 			var errs []error
 			for _, id := range ids {
-				if err := e.Remove(ctx, id); err != nil {
+				if err := e.Remove(ctx, id, opts); err != nil {
 					errs = append(errs, err)
 				} else {
 					removed = append(removed, id)
@@ -54,4 +55,6 @@ func (a *app) rmCommand() *cobra.Command {
 			}))...)
 		}),
 	})
+	cmd.Flags().BoolVar(&opts.Force, "force", false, "remove a crashed run even if its backend is out of reach")
+	return cmd
 }

@@ -151,9 +151,12 @@ func (a *app) drive(execute func(*engine.Engine) (*engine.Run, error)) error {
 // howToContinue returns the command that continues a run, which err, if it is known, stopped.
 func howToContinue(run *engine.Run, err error) string {
 	resume := "belay resume " + run.ID
-	switch {
+	switch _, inWorkflow := errors.AsType[*workflow.Error](err); {
 	case errors.Is(err, compose.ErrHostAccess):
 		return "If you trust the Compose file with this machine: " + resume + " --allow-host-access"
+	case inWorkflow || errors.Is(err, container.ErrNotReady):
+		// A run keeps the workflow and the lab that it started with, so only a fork can take a fix.
+		return fmt.Sprintf("To try again: %s\nAfter a change to the workflow or its files: belay fork %s --from STEP --file %s", resume, run.ID, run.File)
 	case errors.Is(err, container.ErrSnapshotTooLarge):
 		resume += " --max-snapshot-size SIZE"
 	case run.Status == engine.OverBudget && run.Budget.Tokens > 0 && run.Usage.Tokens() >= run.Budget.Tokens:

@@ -6,7 +6,7 @@ const ScratchDir = "/.belay/tmp"
 
 // ContainerSpec describes a sandbox. Everything in it is recorded in
 // snapshots, so secrets belong in Cmd.Env instead.
-type ContainerSpec struct {
+type ContainerSpec struct { //nolint:revive // a bare Spec would read as the OCI runtime's
 	// Name labels the sandbox for people. It need not be unique.
 	Name string
 

@@ -88,7 +88,9 @@ func (b *branch) runStep(ctx context.Context, id string, step *workflow.Step) er
 	if step.If != nil {
 		holds, err := step.If.Test(b.scope)
 		if err != nil {
-			return stepError(id, err)
+			failed := b.ending(id, Failed)
+			failed.Error = err.Error()
+			return errors.Join(stepError(id, err), b.end(ctx, failed, time.Now()))
 		}
 		if !holds {
 			return b.end(ctx, b.ending(id, Skipped), time.Now())

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/belay-run/belay/container"
+	"github.com/belay-run/belay/internal/fault"
 	"github.com/belay-run/belay/state"
 )
 
@@ -63,13 +64,22 @@ func (e *Engine) Cancel(ctx context.Context, id string) (*Run, error) {
 	}
 }
 
+// RemoveOptions adjusts Remove.
+type RemoveOptions struct {
+	// Force removes a run even if that strands its sandboxes.
+	Force bool
+}
+
 // Remove deletes a run that is not running, with whatever it left on its backends. Its blobs stay.
-func (e *Engine) Remove(ctx context.Context, id string) error {
+// A run whose sandboxes cannot be reached is kept, as the only record of them, unless opts says otherwise.
+func (e *Engine) Remove(ctx context.Context, id string, opts RemoveOptions) error {
 	journal, run, err := e.hold(ctx, id)
 	if err == nil {
-		e.sweep(ctx, run)
-		e.sweepLabel(ctx, run, run.visitLabel())
-		err = journal.Close()
+		stranded := e.sweepLabel(ctx, run, run.label())
+		_ = e.sweepLabel(ctx, run, run.visitLabel()) // the same backends
+		if err = journal.Close(); stranded != nil && run.Status == Running && !opts.Force {
+			return fault.Newf(container.ErrUnavailable, "run %s crashed and may have left sandboxes, so it is kept: %v; to remove it all the same, add --force", id, stranded)
+		}
 	}
 	if err != nil && !errors.Is(err, state.ErrDamaged) && !errors.Is(err, state.ErrNewerFormat) {
 		return err
@@ -79,9 +89,14 @@ func (e *Engine) Remove(ctx context.Context, id string) error {
 
 // sweep removes what earlier processes left of a run that the caller holds. A
 // backend that is out of reach is no reason to stop: the run may go on with another.
-func (e *Engine) sweep(ctx context.Context, run *Run) { e.sweepLabel(ctx, run, run.label()) }
+func (e *Engine) sweep(ctx context.Context, run *Run) {
+	if err := e.sweepLabel(ctx, run, run.label()); err != nil && run.Status == Running {
+		e.observe(Event{Kind: EventWarning, Run: run.ID, Message: err.Error()})
+	}
+}
 
-func (e *Engine) sweepLabel(ctx context.Context, run *Run, label string) {
+func (e *Engine) sweepLabel(ctx context.Context, run *Run, label string) error {
+	var errs []error
 	for _, name := range run.unswept {
 		backend, _, err := e.Open(ctx, BackendRequest{Name: name, Label: label})
 		if err == nil {
@@ -90,8 +105,9 @@ func (e *Engine) sweepLabel(ctx context.Context, run *Run, label string) {
 			}
 			err = errors.Join(err, backend.Close())
 		}
-		if err != nil && run.Status == Running {
-			e.observe(Event{Kind: EventWarning, Run: run.ID, Message: fmt.Sprintf("cannot look for leftovers on the %s backend: %v", name, err)})
+		if err != nil {
+			errs = append(errs, fmt.Errorf("cannot look for leftovers on the %s backend: %w", name, err))
 		}
 	}
+	return errors.Join(errs...)
 }

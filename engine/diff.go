@@ -25,7 +25,7 @@ type DiffOptions struct {
 	Dir string
 }
 
-// Start, as DiffOptions.Since, means the files before any step ran.
+// Start is the DiffOptions.Since that means the files before any step ran.
 const Start = "^"
 
 // Change is a path that differs between two points. A time alone is no difference.

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
-	"encoding/json"
 	"errors"
 	"io"
 	"os"
@@ -15,6 +14,7 @@ import (
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/engine/workflow"
 	"github.com/belay-run/belay/internal/fault"
+	"github.com/belay-run/belay/internal/jsonvalue"
 	"github.com/belay-run/belay/state"
 )
 
@@ -110,7 +110,7 @@ func (e *Engine) create(ctx context.Context, wf *workflow.Workflow, opts StartOp
 	if err := e.prepare(ctx, wf, opts, started); err != nil {
 		return nil, nil, err
 	}
-	data, err := json.Marshal(started)
+	data, err := jsonvalue.Marshal(started)
 	if err != nil {
 		return nil, nil, err
 	}

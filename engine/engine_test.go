@@ -84,11 +84,11 @@ func (h *harness) ok(run *engine.Run, err error) *engine.Run {
 }
 
 // file returns a file as it was after a step.
-func (h *harness) file(step, p string) string {
+func (h *harness) logFile(step string) string {
 	h.Helper()
 	var archive strings.Builder
-	testbed.Check(h, h.CopyOut(h.Context(), engine.Point{Run: "r", Step: step}, p, &archive))
-	return strings.TrimSpace(testbed.Untar(h, archive.String())[filepath.Base(p)])
+	testbed.Check(h, h.CopyOut(h.Context(), engine.Point{Run: "r", Step: step}, "log", &archive))
+	return strings.TrimSpace(testbed.Untar(h, archive.String())["log"])
 }
 
 func (h *harness) logs(opts engine.LogOptions) string {
@@ -118,7 +118,7 @@ steps:
   - {id: count, run: count}
   - {id: none, if: steps.count.output.n == 0, run: add none}
   - {id: some, if: "${{ steps.none.status == 'skipped' }}", env: {N: "${{ steps.count.output.n + 1 }}"}, run: add $N}`))
-	testbed.Equal(t, "log", h.file("some", "log"), "4")
+	testbed.Equal(t, "log", h.logFile("some"), "4")
 	testbed.Equal(t, "a later step's output", string(run.Steps[2].Output), "")
 }
 
@@ -134,10 +134,10 @@ func TestRetryStartsFromCommittedFiles(t *testing.T) {
 	run, err := h.start(`steps: [{id: a, run: add a}, {id: b, run: flaky, retry: {attempts: 2}}, {id: c, run: add c}]`)
 	testbed.WantErr(t, err, engine.ErrFailed, "step b failed: exit status 9")
 	testbed.Equal(t, "status", run.Status, engine.Failed)
-	testbed.Equal(t, "the failed attempt's files", h.file("b", "log"), "a try2")
+	testbed.Equal(t, "the failed attempt's files", h.logFile("b"), "a try2")
 
 	h.ok(h.resume()) // with two more attempts
-	testbed.Equal(t, "log", h.file("c", "log"), "a try4 c")
+	testbed.Equal(t, "log", h.logFile("c"), "a try4 c")
 	testbed.Equal(t, "commands", strings.Join(h.backend.Commands(), ","), "add a,flaky,flaky,flaky,flaky,add c")
 	testbed.Equal(t, "idempotency keys", len(keys), 1)
 	testbed.Equal(t, "logs", h.logs(engine.LogOptions{})+" "+h.logs(engine.LogOptions{Step: "b"})+h.logs(engine.LogOptions{Step: "b", Attempt: 2}), "1234 42")
@@ -154,7 +154,7 @@ func TestBackendFailureUsesNoAttempt(t *testing.T) {
 		testbed.WantErr(t, err, container.ErrUnavailable)
 		testbed.Equal(t, "blames the workflow", errors.Is(err, engine.ErrFailed), false)
 		h.ok(h.resume())
-		testbed.Equal(t, string(op), h.file("b", "log"), "a1 b1")
+		testbed.Equal(t, string(op), h.logFile("b"), "a1 b1")
 	}
 }
 
@@ -224,7 +224,7 @@ steps: [{id: a, run: add a, copy: {late.txt: in/}}]`)
 func TestCaptureNeedsNoSnapshot(t *testing.T) {
 	h := newHarness(t)
 	h.ok(h.start("sandboxes: {dev: {image: any, snapshot: false}}\nsteps: [{id: a, run: add a, capture: [log]}, {id: b, run: add b}]"))
-	testbed.Equal(t, "log", h.file("a", "log"), "a")
+	testbed.Equal(t, "log", h.logFile("a"), "a")
 	testbed.WantErr(t, h.CopyOut(t.Context(), engine.Point{Run: "r", Step: "b"}, "log", io.Discard), container.ErrInvalid, "no snapshot")
 }
 
@@ -236,5 +236,5 @@ steps: [{id: a, in: left, run: add a}, {id: b, in: right, run: add b}, {id: c, i
 	testbed.WantErr(t, err, engine.ErrFailed)
 	h.backend.On("later", func(_ context.Context, p *fake.Process) int { return add(p, "c") })
 	h.ok(h.resume())
-	testbed.Equal(t, "logs", h.file("c", "log")+", "+h.file("d", "log"), "a c, b d")
+	testbed.Equal(t, "logs", h.logFile("c")+", "+h.logFile("d"), "a c, b d")
 }

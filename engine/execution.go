@@ -3,13 +3,13 @@ package engine
 import (
 	"cmp"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"sync"
 
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/engine/workflow"
+	"github.com/belay-run/belay/internal/jsonvalue"
 	"github.com/belay-run/belay/internal/mask"
 	"github.com/belay-run/belay/state"
 )
@@ -140,7 +140,7 @@ func (x *execution) record(ctx context.Context, data record) (seq int, err error
 }
 
 func appendRecord(ctx context.Context, journal state.Journal, run *Run, data record) (seq int, err error) {
-	raw, err := json.Marshal(data)
+	raw, err := jsonvalue.Marshal(data)
 	if err != nil {
 		return 0, err
 	}

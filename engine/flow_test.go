@@ -49,7 +49,7 @@ func TestGate(t *testing.T) {
 		_, err := h.start(fmt.Sprintf(gateSteps, reset))
 		testbed.WantErr(t, err, engine.ErrFailed, "no attempt of 2 passed", "fix/2/test")
 		h.ok(h.resume())
-		testbed.Equal(t, "log", h.file("after", "log"), want)
+		testbed.Equal(t, "log", h.logFile("after"), want)
 		testbed.Equal(t, "feedback", fmt.Sprintf("%q", feedback[:2]), `["" "saw 0 1\nstep fix/1/test failed: exit status 1"]`)
 	}
 }
@@ -79,13 +79,13 @@ func TestBreakdownIsNoVerdict(t *testing.T) {
 				h.backend.FailNext(op, nil)
 			}
 			h.backend.FailNext(op, container.ErrUnavailable)
-			run, err := h.start(nestedSteps)
+			_, err := h.start(nestedSteps)
 			if broke = err != nil; !broke {
 				break
 			}
 			testbed.WantErr(t, err, container.ErrUnavailable)
-			run = h.ok(h.resume())
-			testbed.Equal(t, "log", h.file("after", "log"), "0 c1 c2 c")
+			run := h.ok(h.resume())
+			testbed.Equal(t, "log", h.logFile("after"), "0 c1 c2 c")
 			for _, step := range run.Steps {
 				for _, a := range step.Attempts[:len(step.Attempts)-1] {
 					testbed.Equal(t, "an earlier attempt of "+step.ID, a.Status, engine.Interrupted)
@@ -122,7 +122,7 @@ steps:
       concurrency: 1
       pick: steps.s.output
   - {id: sum, run: add $N, env: {N: "${{ sum(map(steps.each.output.branches, .output)) }}-${{ steps.race.output.picked.name }}"}}`))
-	testbed.Equal(t, "log", h.file("sum", "log"), "lost high 91-high")
+	testbed.Equal(t, "log", h.logFile("sum"), "lost high 91-high")
 	testbed.Equal(t, "most at once", most.Load(), 2)
 }
 
@@ -145,7 +145,7 @@ steps:
       check: [{id: review, approve: "Is attempt ${{ gate.attempt }} good?"}]`)
 	testbed.WantErr(t, err, engine.ErrWaiting, "Is attempt 1 good?")
 	testbed.Equal(t, "status", run.Status, engine.Waiting)
-	testbed.Equal(t, "what is to be approved", h.file("review", "log"), "<>")
+	testbed.Equal(t, "what is to be approved", h.logFile("review"), "<>")
 	_, err = h.resume()
 	testbed.WantErr(t, err, engine.ErrWaiting)
 	_, err = h.Approve(t.Context(), "r", "edit", true, "")
@@ -158,7 +158,7 @@ steps:
 	_, err = h.Approve(t.Context(), "r", "fix/2/review", true, "")
 	testbed.Check(t, err)
 	h.ok(h.resume())
-	testbed.Contains(t, h.file("fix", "log"), "it was rejected: too long")
+	testbed.Contains(t, h.logFile("fix"), "it was rejected: too long")
 }
 
 func TestFork(t *testing.T) {
@@ -169,9 +169,9 @@ func TestFork(t *testing.T) {
 		return h.Fork(t.Context(), parent, engine.ForkOptions{From: from, Workflow: wf, StartOptions: engine.StartOptions{ID: id, Inputs: inputs}})
 	}
 	h.ok(fork("r", "second", "b", nil, map[string]string{"x": "new"}))
-	testbed.Check(t, h.Remove(t.Context(), "r"))
+	testbed.Check(t, h.Remove(t.Context(), "r", engine.RemoveOptions{}))
 	h.ok(fork("second", "r", "c", h.workflow(fmt.Sprintf(steps, "edited")), nil))
-	testbed.Equal(t, "log", h.file("c", "log"), "a new edited")
+	testbed.Equal(t, "log", h.logFile("c"), "a new edited")
 	testbed.Equal(t, "commands", strings.Join(h.backend.Commands(), ","), "add a,add $X,add c,add $X,add c,add edited")
 
 	_, err := fork("r", "", "c", h.workflow("steps: [{id: z, run: x}]"), nil)
@@ -205,6 +205,6 @@ func TestBudgetStopsAnAgentMidStep(t *testing.T) {
 	run = h.ok(h.Resume(t.Context(), "r", engine.Options{Budget: workflow.Budget{Tokens: 1000}}))
 	testbed.Equal(t, "tokens", run.Usage.Tokens(), 600)
 	testbed.Equal(t, "output", string(run.Steps[0].Output), `{"text":"ok"}`)
-	testbed.Equal(t, "files", h.file("a", "log"), "edit")
+	testbed.Equal(t, "files", h.logFile("a"), "edit")
 	testbed.Equal(t, "transcript", h.logs(engine.LogOptions{Step: "a"}), strings.Repeat(`\x1b[2J`+"\n", 3))
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/engine/workflow"
@@ -59,7 +60,7 @@ func (x *execution) pinLab(ctx context.Context, sandbox *workflow.Sandbox, progr
 	}
 	var errs []error
 	check := func(service string, at workflow.Pos) {
-		if service != "" && !slices.Contains(services, service) {
+		if service, _, _ := strings.Cut(service, "#"); service != "" && !slices.Contains(services, service) {
 			errs = append(errs, at.Errorf("the lab has no service %q; %s", service, suggest.Hint(service, services)))
 		}
 	}

@@ -64,3 +64,29 @@ func TestLabMistakes(t *testing.T) {
 	u.write("version: 1\nsandboxes: {lab: {compose: compose.yaml}}\nsteps: [{id: a, run: cat /mnt/file}]\n")
 	testbed.Equal(t, "output", u.belay("run", "w.yaml", "--allow-host-access"), "outside")
 }
+
+func TestLabReplicasAndCrashLoops(t *testing.T) {
+	t.Parallel()
+	u := newUser(t, "docker")
+	project := func(keys string) {
+		testbed.WriteFiles(t, u.dir, map[string]string{"compose.yaml": "services: {web: {image: " + testbed.BusyboxLayout(t) + ", " + keys + "}}"})
+	}
+	u.write("version: 1\nsandboxes: {lab: {compose: compose.yaml}}\nsteps:\n  - {id: a, run: touch /first}\n  - {id: b, in: 'lab:web#2', run: test -e /first || echo second}\n")
+	project(`restart: always, command: ["false"], healthcheck: {test: "false", interval: 1s, retries: 3}`)
+	testbed.Contains(t, u.fails(2, "run", "w.yaml", "--id", "loop"), "service web: ", "belay fork loop --from STEP --file")
+	project("scale: 2, command: [sleep, '600']")
+	testbed.Equal(t, "output", u.belay("fork", "loop", "--from", "a", "--file", "w.yaml"), "second\n")
+}
+
+func TestRemoveKeepsARunWhoseContainersAreOutOfReach(t *testing.T) {
+	t.Parallel()
+	u := newUser(t, "docker")
+	u.write("version: 1\nsandboxes: {dev: {image: IMAGE}}\nsteps: [{id: a, run: echo started; sleep 600}]\n")
+	id := rand.Text()
+	u.startUntil("started", "run", "w.yaml", "--id", id, "--backend", "docker").end(syscall.SIGKILL)
+	u.env = []string{"DOCKER_HOST=unix://" + filepath.Join(u.dir, "no.sock")}
+	testbed.Contains(t, u.fails(3, "rm", id), "may have left sandboxes", "--force")
+	u.env = nil
+	u.belay("rm", id)
+	u.wantNothingLeft(id, "docker")
+}

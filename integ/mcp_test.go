@@ -1,7 +1,10 @@
 package integ
 
 import (
+	"bufio"
 	"encoding/json"
+	"errors"
+	"fmt"
 	"strings"
 	"testing"
 
@@ -91,4 +94,21 @@ func TestMCP(t *testing.T) {
 		testbed.Check(u, session.Close())
 		u.wantNothingLeft(box, backend)
 	})
+}
+
+func TestMCPOutlivesMalformedLines(t *testing.T) {
+	t.Parallel()
+	cmd := newUser(t).command("mcp", "--image", "host", "--backend", "fake")
+	in, err := cmd.StdinPipe()
+	testbed.Check(t, err)
+	out, err := cmd.StdoutPipe()
+	testbed.Check(t, errors.Join(err, cmd.Start()))
+	replies := bufio.NewReader(out)
+	for _, c := range [][2]string{{"{oops", "-32700"}, {"[1]", "-32600"}, {`{"jsonrpc":"2.0","id":7,"method":"ping"}`, `"id":7`}} {
+		fmt.Fprintln(in, c[0])
+		reply, err := replies.ReadString('\n')
+		testbed.Check(t, err)
+		testbed.Contains(t, reply, c[1])
+	}
+	testbed.Check(t, errors.Join(in.Close(), cmd.Wait()))
 }

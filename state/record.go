@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/belay-run/belay/internal/fault"
+	"github.com/belay-run/belay/internal/jsonvalue"
 )
 
 const journalVersion = 1
@@ -33,7 +34,7 @@ func checksum(body []byte) []byte {
 
 // encodeRecord returns a journal line: a checksum, a space, JSON and a newline.
 func encodeRecord(r Record) ([]byte, error) {
-	body, err := json.Marshal(versionedRecord{journalVersion, r})
+	body, err := jsonvalue.Marshal(versionedRecord{journalVersion, r})
 	if err != nil {
 		return nil, err
 	}

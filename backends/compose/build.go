@@ -17,9 +17,7 @@ import (
 
 	"github.com/compose-spec/compose-go/v2/types"
 	"github.com/docker/cli/cli/command"
-	"github.com/docker/cli/cli/flags"
 	"github.com/docker/compose/v2/pkg/api"
-	dockercompose "github.com/docker/compose/v2/pkg/compose"
 	"github.com/docker/compose/v2/pkg/progress"
 
 	"github.com/belay-run/belay/internal/splice"
@@ -64,17 +62,6 @@ func serveBuild() error {
 		return err
 	}
 	return service.Build(ctx, project, api.BuildOptions{Progress: progress.ModePlain, Out: os.Stderr})
-}
-
-func newService(opts ...command.CLIOption) (api.Compose, error) {
-	cli, err := command.NewDockerCli(opts...)
-	if err == nil {
-		err = cli.Initialize(flags.NewClientOptions())
-	}
-	if err != nil {
-		return nil, fmt.Errorf("set up Compose: %w", err)
-	}
-	return dockercompose.NewComposeService(cli), nil
 }
 
 // build builds the images of the services that say how.

@@ -8,6 +8,7 @@ import (
 	"io"
 	"maps"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -24,6 +25,7 @@ import (
 	"github.com/belay-run/belay/backends/internal/sandbox"
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/internal/egress"
+	"github.com/belay-run/belay/internal/fault"
 	"github.com/belay-run/belay/internal/suggest"
 	"github.com/belay-run/belay/state/snapshot"
 )
@@ -141,7 +143,10 @@ func (l *lab) createContainers(ctx context.Context) error {
 	// Were this given up on halfway, something could appear after the clean-up.
 	creating, cancel := context.WithTimeout(context.WithoutCancel(ctx), 10*time.Minute)
 	defer cancel()
-	if err := service.Create(creating, l.project, api.CreateOptions{Recreate: api.RecreateNever, RecreateDependencies: api.RecreateNever}); err != nil {
+	err = service.Create(creating, l.project, api.CreateOptions{Recreate: api.RecreateNever, RecreateDependencies: api.RecreateNever})
+	if err != nil && strings.Contains(err.Error(), "Pool overlaps") {
+		return fault.Newf(container.ErrUnavailable, "a network's fixed subnet is taken, perhaps by another copy of this lab; remove its ipam section, or run one copy at a time")
+	} else if err != nil {
 		return l.daemon.Classify("create the lab", err)
 	}
 	created, err := cli.ContainerList(ctx, dockercontainer.ListOptions{All: true, Filters: filters.NewArgs(filters.Arg("label", dockerbox.SandboxLabel+"="+l.id))})

@@ -3,6 +3,7 @@ package compose
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"sync"
@@ -133,7 +134,7 @@ func (m *member) awaitReady(ctx context.Context, mustFinish bool) error {
 	case mustFinish:
 		return <-exited
 	case health != nil:
-		return m.box.AwaitHealthy(ctx, health, exited)
+		return m.blameRestarts(ctx, m.box.AwaitHealthy(ctx, health, exited))
 	}
 	// Some daemons cannot list processes, so being unsure of them does not last.
 	for range 20 {
@@ -147,6 +148,16 @@ func (m *member) awaitReady(ctx context.Context, mustFinish bool) error {
 		}
 	}
 	return nil
+}
+
+// blameRestarts tells a service that is out of reach because it keeps crashing from a daemon that is.
+func (m *member) blameRestarts(ctx context.Context, cause error) error {
+	if errors.Is(cause, container.ErrUnavailable) {
+		if found, err := m.inspect(ctx); err == nil && found.RestartCount > 0 {
+			return fault.Newf(container.ErrNotReady, "it keeps exiting, and has been restarted %d times", found.RestartCount)
+		}
+	}
+	return cause
 }
 
 // awaitExit waits until the command has exited for good, and fails unless that was with 0.

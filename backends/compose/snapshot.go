@@ -37,11 +37,12 @@ func (l *lab) snapshot(ctx context.Context) (container.SnapshotRef, error) {
 			c := files.Containers[t.member.name]
 			c.Layers = chains[t].Layers
 			files.Containers[t.member.name] = c
-		} else if files.Volumes == nil {
-			files.Volumes = map[string][]snapshot.Layer{t.volume: chains[t].Layers}
-		} else {
-			files.Volumes[t.volume] = chains[t].Layers
+			continue
 		}
+		if files.Volumes == nil {
+			files.Volumes = map[string][]snapshot.Layer{}
+		}
+		files.Volumes[t.volume] = chains[t].Layers
 	}
 	if l.ref == "" || !reflect.DeepEqual(files, l.saved) {
 		ref, err := snapshot.Save(ctx, l.blobs, &snapshot.Manifest{Image: l.manifest.Image, Settings: l.manifest.Settings, Lab: files})

@@ -2,6 +2,7 @@ package backendtest
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -15,7 +16,7 @@ import (
 var lifecycleCases = map[string]func(*fixture){
 	"DestroyedHandleIsRefused": func(f *fixture) {
 		b := f.create(f.spec())
-		equal(f, "name", b.Handle.Name, "box")
+		equal(f, "name", b.Name, "box")
 		f.check(f.backend.Destroy(f.Context(), b.Handle))
 		for _, h := range []container.Handle{b.Handle, {ID: "never-created"}} {
 			f.wantErr(f.backend.Destroy(f.Context(), h), container.ErrUnknownHandle)
@@ -147,7 +148,7 @@ var imageCases = map[string]func(*fixture){
 			}
 		}
 		for name := range strings.Lines(b.sh("env | cut -d= -f1")) {
-			if name = strings.TrimSpace(name); !strings.Contains(" FROM_IMAGE HOME HOSTNAME PATH PWD SHLVL ", " "+name+" ") {
+			if name = strings.TrimSpace(name); !slices.Contains([]string{"FROM_IMAGE", "HOME", "HOSTNAME", "PATH", "PWD", "SHLVL"}, name) {
 				f.Errorf("the variable %s leaked into the sandbox", name)
 			}
 		}

@@ -57,7 +57,7 @@ var snapshotCases = map[string]func(*fixture){
 		f.check(f.backend.Destroy(f.Context(), b.Handle))
 
 		left, right := f.restore(ref), f.restore(ref)
-		equal(f, "name", left.Handle.Name, "restored")
+		equal(f, "name", left.Name, "restored")
 		equal(f, "image", left.ResolvedImageDigest, b.ResolvedImageDigest)
 		left.write("file", "left")
 		left.run("rm", "-r", "doomed")

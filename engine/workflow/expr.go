@@ -1,10 +1,12 @@
 package workflow
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
 	"reflect"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -128,7 +130,7 @@ func (p *parse) condition(n *node, v visible) *Expr {
 	e := p.bare(n, "if", v)
 	if e != nil {
 		if t := e.program.Node().Type(); t != nil && t.Kind() != reflect.Bool && t.Kind() != reflect.Interface {
-			p.fail(n.pos, "%s must be true or false, and is a %s; compare it with something", e.source, t.Kind())
+			p.fail(n.pos, "%s must be true or false, and is of type %s; compare it with something", e.source, t.Kind())
 		}
 	}
 	return e
@@ -203,8 +205,23 @@ func (c *referenceCheck) Visit(n *ast.Node) {
 		if member, fixed := n.Property.(*ast.StringNode); isName && fixed {
 			c.err = c.member(root.Value, member.Value)
 		}
+	case *ast.BinaryNode:
+		if n.Operator == "==" || n.Operator == "!=" {
+			c.err = cmp.Or(checkStatus(n.Left, n.Right), checkStatus(n.Right, n.Left))
+		}
 	}
 }
+
+// checkStatus refuses a comparison of steps.ID.status with a word that it can never be.
+func checkStatus(subject, other ast.Node) error {
+	word, ok := other.(*ast.StringNode)
+	if !ok || !stepStatus.MatchString(subject.String()) || word.Value == "succeeded" || word.Value == "skipped" {
+		return nil
+	}
+	return fmt.Errorf(`an earlier step's status is "succeeded" or "skipped", never %q: a failure stops the run`, word.Value)
+}
+
+var stepStatus = regexp.MustCompile(`^steps(\.\w+|\["[^"]+"\])\.status$`)
 
 func (c *referenceCheck) member(root, name string) error {
 	var names []string

@@ -51,7 +51,7 @@ func (d *decoder) inputText(n *node) string {
 }
 
 func (in *Input) convert(text string) (json.RawMessage, error) {
-	value, err := jsonvalue.Parse([]byte(text))
+	value, _ := jsonvalue.Parse([]byte(text)) // what is not JSON is nil, and fits no type that needs it to be
 	var fits bool
 	switch number, _ := value.(json.Number); in.Type {
 	case "string":
@@ -59,10 +59,10 @@ func (in *Input) convert(text string) (json.RawMessage, error) {
 	case "boolean":
 		value, fits = parseBool(text)
 	case "number":
-		_, err = number.Float64()
+		_, err := number.Float64()
 		fits = err == nil
 	case "integer":
-		_, err = number.Int64()
+		_, err := number.Int64()
 		fits = err == nil
 	case "array":
 		_, fits = value.([]any)

@@ -53,7 +53,7 @@ func (p *parse) workflow(root *node) {
 		return
 	}
 	later := func(*node) {} // these refer to the others, wherever they stand
-	p.fields(root, "a workflow", fields{
+	p.fields(root.without("x-"), "a workflow", fields{
 		"version": later, "env": later, "sandboxes": later, "steps": later,
 		"name":    func(n *node) { p.w.Name = p.literal(n, "name") },
 		"inputs":  func(n *node) { p.entries(n, "inputs", p.input) },

@@ -61,12 +61,14 @@ func TestErrors(t *testing.T) {
 		bomb += fmt.Sprintf("%c: &%[1]c [%s]\n", name, strings.Repeat(fmt.Sprintf("*%c, ", name-1), 9))
 	}
 	for text, want := range map[string]string{
-		"":                        "1:1: the workflow is empty",
-		"version: 2\nfuture: 1":   "1:10: this belay reads workflows of version 1",
-		"- a":                     "1:1: a workflow must be a mapping, and this is a list",
-		"a: 1\n---\nb: 2":         "3:2: a second YAML document",
-		"name: caf\xe9":           "1:10: the byte 0xe9 is not UTF-8",
-		"a: 1\na: 2":              "2:1: this is not valid YAML",
+		"":                      "1:1: the workflow is empty",
+		"version: 2\nfuture: 1": "1:10: this belay reads workflows of version 1",
+		"- a":                   "1:1: a workflow must be a mapping, and this is a list",
+		"a: 1\n---\nb: 2":       "3:1: a second YAML document",
+		"name: caf\xe9":         "1:10: the byte 0xe9 is not UTF-8",
+		"a: 1\na: 2":            `2:1: the key "a" is already defined`,
+		"a: &a [*a]":            "1:8: the alias *a is inside its own anchor",
+		head + "steps: [{id: a, run: x}, {id: b, run: x, if: steps.a.status == 'success'}]": `"succeeded" or "skipped", never "success"`,
 		"steps:\n\t- id: a":       "indent with plain spaces",
 		"a: echo b: c":            `a value that holds ": " needs quotes`,
 		bomb:                      "with its aliases expanded",
@@ -118,6 +120,26 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 	for _, text := range saved {
 		testbed.Equal(t, "script", parse(t, text).Steps[0].Run, "echo café\necho b\n")
 	}
+}
+
+func TestScriptsKeepTheirWhiteSpace(t *testing.T) {
+	for written, want := range map[string]string{
+		"cut -d'\t' -f1":          "cut -d'\t' -f1",
+		"|-\n      echo a\\ \n":   "echo a\\ ",
+		"|\n      a\n      \tb\n": "a\n\tb\n",
+	} {
+		testbed.Equal(t, "script", parse(t, head+"steps:\n  - id: a\n    run: "+written).Steps[0].Run, want)
+	}
+}
+
+func TestExtensionKeysHoldAnchors(t *testing.T) {
+	w := parse(t, "x-common: &common {run: make}\n"+head+"steps: [{id: a, <<: *common}]")
+	testbed.Equal(t, "script", w.Steps[0].Run, "make")
+}
+
+func TestNumbersInJSONStayAsWritten(t *testing.T) {
+	w := parse(t, "version: 1\nsandboxes: {dev: {image: alpine}}\ninputs: {a: {type: array, default: [010, 1.10, 12345678901234567890123, 2026-01-02, true, ~]}}\nsteps: [{id: a, run: x}]")
+	testbed.Equal(t, "default", string(w.Inputs[0].Default), `["010",1.10,12345678901234567890123,"2026-01-02",true,null]`)
 }
 
 func TestTemplates(t *testing.T) {

@@ -124,7 +124,7 @@ type Agent struct {
 	Price *Price
 }
 
-// Latest, as Agent.Continue, means the agent's most recent conversation in the sandbox.
+// Latest is the Agent.Continue that means the agent's most recent conversation in the sandbox.
 const Latest = "*"
 
 // Price is in US dollars for a million tokens.

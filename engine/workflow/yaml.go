@@ -1,14 +1,13 @@
 package workflow
 
 import (
+	"encoding/json"
 	"errors"
+	"io"
 	"slices"
+	"strings"
 
-	"github.com/goccy/go-yaml"
-	"github.com/goccy/go-yaml/ast"
-	"github.com/goccy/go-yaml/lexer"
-	"github.com/goccy/go-yaml/parser"
-	"github.com/goccy/go-yaml/token"
+	"go.yaml.in/yaml/v4"
 
 	"github.com/belay-run/belay/internal/textfile"
 )
@@ -50,6 +49,17 @@ func (n *node) get(key string) *node {
 	return nil
 }
 
+// without returns a mapping less the keys that start with prefix.
+func (n *node) without(prefix string) *node {
+	rest := &node{kind: n.kind, pos: n.pos, text: n.text}
+	for i, key := range n.keys {
+		if !strings.HasPrefix(key.text, prefix) {
+			rest.keys, rest.items = append(rest.keys, key), append(rest.items, n.items[i])
+		}
+	}
+	return rest
+}
+
 // parseYAML reads a file of one document, and also returns it as clean UTF-8.
 func parseYAML(file string, data []byte) (root *node, text string, err error) {
 	start := Pos{file, 1, 1}
@@ -60,156 +70,134 @@ func parseYAML(file string, data []byte) (root *node, text string, err error) {
 	if bad, ok := errors.AsType[*textfile.Error](err); ok {
 		return nil, "", Pos{file, bad.Line, bad.Column}.Errorf("%s", bad.Reason)
 	}
-	c := converter{file: file, anchors: map[string]*node{}}
-	tokens := lexer.Tokenize(text)
-	if err := c.checkNesting(tokens); err != nil {
-		return nil, "", err
-	}
-	parsed, err := parser.Parse(tokens, 0)
-	if err != nil {
-		return nil, "", c.syntaxError(err, text)
-	}
+	c := converter{file: file, done: map[*yaml.Node]*node{}}
 	root = &node{kind: nothing, pos: start}
-	for _, doc := range parsed.Docs {
-		if _, directive := doc.Body.(*ast.DirectiveNode); doc.Body == nil || directive {
-			continue
+	for documents := yaml.NewDecoder(strings.NewReader(text)); ; {
+		var doc yaml.Node
+		if err := documents.Decode(&doc); errors.Is(err, io.EOF) {
+			return root, text, nil
+		} else if err != nil {
+			return nil, "", c.syntaxError(err, text)
 		}
-		if root.kind != nothing {
-			return nil, "", c.pos(doc.Body.GetToken()).Errorf("a second YAML document starts here; keep one to a file")
-		}
-		if root, err = c.convert(doc.Body); err != nil {
+		switch next, err := c.convert(doc.Content[0], 1); {
+		case err != nil:
 			return nil, "", err
+		case next.kind == nothing:
+		case root.kind != nothing:
+			return nil, "", next.pos.Errorf("a second YAML document starts here; keep one to a file")
+		default:
+			root = next
 		}
 	}
-	return root, text, nil
 }
 
 type converter struct {
-	file    string
-	anchors map[string]*node
+	file string
+	// done holds the anchored nodes, which their aliases share.
+	done map[*yaml.Node]*node
 }
 
-func (c *converter) pos(t *token.Token) Pos {
-	if t == nil || t.Position == nil {
-		return Pos{c.file, 1, 1}
+func (c *converter) syntaxError(err error, text string) error {
+	bad, ok := errors.AsType[*yaml.LoadError](err)
+	if !ok {
+		return Pos{c.file, 1, 1}.Errorf("this is not valid YAML: %v", err)
 	}
-	return Pos{c.file, t.Position.Line, max(1, t.Position.Column)}
+	mark := bad.Mark
+	if bad.ContextMark.Line > 0 && (mark.Index >= len([]rune(text)) || strings.Contains(bad.ContextMsg, "simple key")) {
+		mark = bad.ContextMark // where the unfinished thing began says more than where that came to light
+	}
+	pos := Pos{c.file, max(1, mark.Line), max(1, mark.Column)}
+	switch {
+	case strings.Contains(bad.Message, "unknown anchor"), strings.Contains(bad.ContextMsg, "an alias"):
+		return pos.Errorf("no anchor comes before this alias; to start a value with *, put it in quotes")
+	case strings.Contains(bad.Message, "depth"):
+		return pos.Errorf("this is nested more than %d levels deep", maxDepth)
+	}
+	return pos.Errorf("this is not valid YAML: %s%s", strings.TrimSpace(bad.Message+" "+bad.ContextMsg), syntaxHint(text, pos.Line))
 }
 
-// checkNesting comes before the parser, whose memory grows with the square of the depth.
-func (c *converter) checkNesting(tokens token.Tokens) error {
-	var flow int
-	var columns []int // of the block lists and mappings that are open
-	for _, t := range tokens {
-		switch t.Type { //nolint:exhaustive // the others do not nest
-		case token.SequenceStartType, token.MappingStartType:
-			flow++
-		case token.SequenceEndType, token.MappingEndType:
-			flow = max(0, flow-1)
-		case token.SequenceEntryType, token.MappingKeyType, token.MappingValueType:
-			at := t
-			if t.Type == token.MappingValueType && t.Prev != nil {
-				at = t.Prev
-			}
-			if column := c.pos(at).Column; flow == 0 {
-				open, _ := slices.BinarySearch(columns, column)
-				columns = append(columns[:open], column)
-			}
+func (c *converter) convert(in *yaml.Node, depth int) (n *node, err error) {
+	n = &node{kind: scalar, pos: Pos{c.file, max(1, in.Line), max(1, in.Column)}, count: 1, depth: 1}
+	switch {
+	case depth > maxDepth:
+		return nil, n.pos.Errorf("this is nested more than %d levels deep", maxDepth)
+	case in.Tag == "!" || in.Style&yaml.TaggedStyle != 0 && in.Tag != "!!str":
+		return nil, n.pos.Errorf("YAML reads %s as a tag, and tags are not supported; put the value in quotes", in.Tag)
+	case in.Kind == yaml.AliasNode && c.done[in.Alias] == nil:
+		return nil, n.pos.Errorf("the alias *%s is inside its own anchor", in.Value)
+	case in.Kind == yaml.AliasNode:
+		return c.done[in.Alias], nil
+	case in.Kind == yaml.MappingNode:
+		err = c.fillMapping(n, in.Content, depth)
+	case in.Kind == yaml.SequenceNode:
+		err = c.fillList(n, in.Content, depth)
+	case in.ShortTag() == "!!null":
+		n.kind = nothing
+	default:
+		n.text, n.typed, n.bytes = in.Value, typed(in), len(in.Value)
+	}
+	if in.Anchor != "" {
+		c.done[in] = n
+	}
+	return n, err
+}
+
+// typed returns a scalar's value in JSON. A number is one only if JSON would
+// write it so, which keeps 010, 0x1F and dates as the text that they are.
+func typed(in *yaml.Node) any {
+	switch in.ShortTag() {
+	case "!!bool":
+		return strings.EqualFold(in.Value, "true")
+	case "!!int", "!!float":
+		if json.Valid([]byte(in.Value)) {
+			return json.Number(in.Value)
 		}
-		if flow+len(columns) > maxDepth {
-			return c.pos(t).Errorf("this is nested more than %d levels deep", maxDepth)
+	}
+	return in.Value
+}
+
+func (c *converter) fillList(n *node, items []*yaml.Node, depth int) error {
+	n.kind = list
+	for _, in := range items {
+		item, err := c.convert(in, depth+1)
+		if err == nil {
+			err = n.add(nil, item)
+		}
+		if err != nil {
+			return err
 		}
 	}
 	return nil
 }
 
-func (c *converter) syntaxError(err error, text string) error {
-	bad, ok := errors.AsType[yaml.Error](err)
-	if !ok {
-		return c.pos(nil).Errorf("this is not valid YAML: %v", err)
-	}
-	pos := c.pos(bad.GetToken())
-	return pos.Errorf("this is not valid YAML: %s%s", bad.GetMessage(), syntaxHint(text, pos.Line))
-}
-
-func (c *converter) convert(in ast.Node) (*node, error) {
-	n := &node{kind: scalar, pos: c.pos(in.GetToken()), count: 1, depth: 1}
-	var err error
-	switch in := in.(type) {
-	case *ast.AnchorNode:
-		if n, err = c.convert(in.Value); err == nil {
-			c.anchors[in.Name.GetToken().Value] = n
-		}
-	case *ast.AliasNode:
-		name := in.Value.GetToken().Value
-		if c.anchors[name] == nil {
-			return nil, n.pos.Errorf("no anchor &%s comes before this alias; to start a value with *, put it in quotes", name)
-		}
-		n = c.anchors[name]
-	case *ast.TagNode:
-		if in.Start.Value != "!!str" {
-			return nil, n.pos.Errorf("YAML reads %s as a tag, and tags are not supported; put the value in quotes", in.Start.Value)
-		}
-		if n, err = c.convert(in.Value); err == nil && n.kind == scalar {
-			n = &node{kind: scalar, pos: n.pos, text: n.text, typed: n.text, count: 1, depth: 1, bytes: n.bytes}
-		}
-	case *ast.MappingKeyNode:
-		return c.convert(in.Value)
-	case *ast.MappingNode:
-		err = c.fillMapping(n, in.Values)
-	case *ast.MappingValueNode:
-		err = c.fillMapping(n, []*ast.MappingValueNode{in})
-	case *ast.SequenceNode:
-		n.kind = list
-		for _, value := range in.Values {
-			item, err := c.convert(value)
-			if err == nil {
-				err = n.add(nil, item)
-			}
-			if err != nil {
-				return nil, err
-			}
-		}
-	case *ast.NullNode:
-		n.kind = nothing
-	case *ast.LiteralNode:
-		n.text, n.typed, n.bytes = in.Value.Value, in.Value.Value, len(in.Value.Value)
-	case *ast.StringNode:
-		n.text, n.typed, n.bytes = in.Value, in.Value, len(in.Value)
-	case ast.ScalarNode:
-		n.text, n.typed = in.GetToken().Value, in.GetValue()
-	default:
-		err = n.pos.Errorf("this kind of YAML is not supported")
-	}
-	return n, err
-}
-
-func (c *converter) fillMapping(n *node, pairs []*ast.MappingValueNode) error {
+func (c *converter) fillMapping(n *node, pairs []*yaml.Node, depth int) error {
 	n.kind = mapping
 	var merged []*node
 	seen := map[string]bool{}
-	for i, pair := range pairs {
-		key, err := c.convert(pair.Key)
+	for pair := range slices.Chunk(pairs, 2) {
+		key, err := c.convert(pair[0], depth+1)
 		if err != nil {
 			return err
 		}
-		value, err := c.convert(pair.Value)
+		value, err := c.convert(pair[1], depth+1)
 		if err != nil {
 			return err
 		}
-		if i == 0 {
+		if pair[0] == pairs[0] {
 			n.pos = key.pos
 		}
 		if value.kind == nothing {
 			value = &node{kind: nothing, pos: key.pos, count: 1}
 		}
-		switch {
-		case pair.Key.IsMergeKey() && value.kind == list:
+		switch merge := pair[0].ShortTag() == "!!merge"; {
+		case merge && value.kind == list:
 			merged = append(merged, value.items...)
-		case pair.Key.IsMergeKey():
+		case merge:
 			merged = append(merged, value)
-		case key.kind != scalar || seen[key.text]:
-			return key.pos.Errorf("a key must be a single value, and stand only once in its mapping")
+		case key.kind != scalar:
+			return key.pos.Errorf("a key must be a single value; if this is text that starts with { or [, put it in quotes")
+		case seen[key.text]:
+			return key.pos.Errorf("the key %q is already defined in this mapping", key.text)
 		default:
 			seen[key.text] = true
 			if err := n.add(key, value); err != nil {

@@ -141,10 +141,10 @@ func (b box) sh(script string) string {
 	return strings.TrimSpace(out.String())
 }
 
-func (b box) withTree(dir string) box {
+func (b box) withTree() box {
 	tree := must(os.Open(b.tree))
 	defer tree.Close()
-	check(b.CopyIn(b.ctx, b.Handle, dir, tree))
+	check(b.CopyIn(b.ctx, b.Handle, ".", tree))
 	return b
 }
 
@@ -159,7 +159,6 @@ func (m *meter) growing(dir string, work func()) {
 
 func (s *site) blobsDir() string { return filepath.Join(s.store.Dir(), "blobs") }
 
-func (b box) timeSnapshot(m *meter) (ref container.SnapshotRef) {
-	m.growing(b.blobsDir(), func() { m.ours(func() { ref = b.snapshot() }) })
-	return ref
+func (b box) timeSnapshot(m *meter) {
+	m.growing(b.blobsDir(), func() { m.ours(func() { b.snapshot() }) })
 }

@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"strings"
 
 	dockercontainer "github.com/docker/docker/api/types/container"
 	dockerimage "github.com/docker/docker/api/types/image"
@@ -56,11 +55,7 @@ func (p peer) run(out io.Writer, argv ...string) {
 	}
 }
 
-func (p peer) sh(script string) string {
-	var out strings.Builder
-	p.run(&out, "sh", "-ec", script)
-	return strings.TrimSpace(out.String())
-}
+func (p peer) sh(script string) { p.run(io.Discard, "sh", "-ec", script) }
 
 func (p peer) withTree() peer {
 	tree := must(os.Open(p.tree))

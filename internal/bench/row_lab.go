@@ -20,7 +20,7 @@ services:
 volumes: {data: {}}`, l.image), 0o600))
 	s := l.site(onDocker)
 	app := box{s, must(s.Create(l.ctx, container.ContainerSpec{Compose: &container.Compose{Files: []string{file}}, Service: "app", Workdir: "/workspace"}))}
-	app.withTree(".").snapshot()
+	app.withTree().snapshot()
 	db := app
 	db.Service = "db"
 

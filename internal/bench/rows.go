@@ -58,7 +58,7 @@ var rows = []row{
 		l.host(nil, "mkdir tree; tar -xf tree.tar -C tree")
 		fresh := func(name string) contender {
 			return contender{name, func(m *meter) {
-				b := l.site(name).create().withTree(".")
+				b := l.site(name).create().withTree()
 				unix.Sync()
 				b.timeSnapshot(m)
 				b.destroy()
@@ -87,7 +87,7 @@ var rows = []row{
 		p := l.startPeer(l.peerImage()).withTree()
 		l.host(nil, "mkdir tree; tar -xf tree.tar -C tree; restic -q init; restic -q backup tree")
 		return onBoth(l, func(s *site) func(*meter) {
-			b := s.create().withTree(".")
+			b := s.create().withTree()
 			b.snapshot()
 			return func(m *meter) { b.sh(edit); unix.Sync(); b.timeSnapshot(m) }
 		}, contender{"`docker commit`", func(m *meter) {
@@ -112,7 +112,7 @@ var rows = []row{
 			}}
 		}
 		return onBoth(l, func(s *site) func(*meter) {
-			ref := s.saved(func(b box) { b.withTree(".") })
+			ref := s.saved(func(b box) { b.withTree() })
 			return func(m *meter) {
 				s.forgetUnpacked()
 				unix.Sync()
@@ -127,7 +127,7 @@ var rows = []row{
 	{"Fork of the tree, to the first command", 9, func(l *lab) []contender {
 		image := l.startPeer(l.peerImage()).withTree().commit()
 		return onBoth(l, func(s *site) func(*meter) {
-			ref := s.saved(func(b box) { b.withTree(".") })
+			ref := s.saved(func(b box) { b.withTree() })
 			s.restore(ref).destroy()
 			return func(m *meter) {
 				var b box

@@ -152,7 +152,7 @@ func (s *server) fork(req *Request, stdio []int) (int, error) {
 	}
 	// Under memory pressure, commands go before this process.
 	_, _ = s.oomScore.WriteString("1000")
-	defer s.oomScore.WriteString("0") //nolint:errcheck // best effort, like the line above
+	defer s.oomScore.WriteString("0")
 	_, notTerminal := unix.IoctlGetTermios(stdio[0], unix.TCGETS)
 	return spawn(req.Argv, &syscall.ProcAttr{
 		Dir: req.Dir, Env: req.Env, Files: []uintptr{uintptr(stdio[0]), uintptr(stdio[1]), uintptr(stdio[2])},

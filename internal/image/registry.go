@@ -108,7 +108,7 @@ type download struct{ io.ReadCloser }
 
 func (d download) Read(p []byte) (int, error) {
 	n, err := d.ReadCloser.Read(p)
-	if err != nil && err != io.EOF {
+	if err != nil && err != io.EOF { //nolint:errorlint // only a bare EOF is a clean end
 		err = classify(err)
 	}
 	return n, err

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"io"
+	"strings"
 )
 
 // MaxDepth is how deeply a value may nest.
@@ -62,7 +63,7 @@ func Map(v any, f func(any) any) any {
 }
 
 // Native decodes JSON that has been through Parse before. Whole numbers become
-// ints, and the others float64s. No data is nil.
+// ints, or stay json.Numbers if they are too large, and the others become float64s. No data is nil.
 func Native(data json.RawMessage) any {
 	v, _ := Parse(data)
 	return Map(v, func(v any) any {
@@ -72,6 +73,9 @@ func Native(data json.RawMessage) any {
 		}
 		if n, err := number.Int64(); err == nil {
 			return int(n)
+		}
+		if !strings.ContainsAny(number.String(), ".eE") {
+			return number
 		}
 		f, _ := number.Float64() // at worst infinite
 		return f

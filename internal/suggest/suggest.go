@@ -26,7 +26,7 @@ func Hint(wrong string, valid []string) string {
 		return d
 	}
 	nearest := slices.MinFunc(valid, func(a, b string) int { return distance(a) - distance(b) })
-	if distance(nearest) <= max(2, len(wrong)/3) || len(wrong) > 2 && (strings.HasPrefix(wrong, nearest) || strings.HasPrefix(nearest, wrong)) {
+	if distance(nearest) <= max(min(2, (len(wrong)+1)/3), len(wrong)/3, 1) || len(wrong) > 2 && (strings.HasPrefix(wrong, nearest) || strings.HasPrefix(nearest, wrong)) {
 		return fmt.Sprintf("did you mean %q?", nearest)
 	}
 	if len(valid) > 20 {

@@ -69,7 +69,7 @@ func (s *server) remove(ctx context.Context, in ref) (ref, error) {
 	entry := s.entry(in.Sandbox)
 	entry.mu.Lock()
 	defer entry.mu.Unlock()
-	return in, errors.Join(entry.stop(), s.engine.Remove(ctx, in.Sandbox))
+	return in, errors.Join(entry.stop(), s.engine.Remove(ctx, in.Sandbox, engine.RemoveOptions{}))
 }
 
 type listInput struct {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/docker/docker/api/types"
@@ -139,6 +140,10 @@ func (d *Daemon) attach(ctx context.Context, containerID string, options dockerc
 	created, err := d.Client.ContainerExecCreate(ctx, containerID, options)
 	if err == nil {
 		conn, err = d.Client.ContainerExecAttach(ctx, created.ID, dockercontainer.ExecAttachOptions{Tty: options.Tty})
+		// The client gives a refused upgrade no type.
+		if err != nil && strings.HasSuffix(err.Error(), "received 409") {
+			return "", conn, fault.Newf(container.ErrUnavailable, "start a command: the container is not running")
+		}
 	}
 	return created.ID, conn, d.Classify("start a command", err)
 }

@@ -144,6 +144,7 @@ func (s *archiveSource) Scan(ctx context.Context, _ *fstree.Node) (*fstree.Node,
 			first.Linked = true
 			*n = *first
 			n.Name = path.Base(e.Path)
+		default: // no content
 		}
 		if parent := dirs[path.Dir(e.Path)]; parent != nil && !s.exclude.Match(e.Path) {
 			parent.SetChild(n)

@@ -142,7 +142,7 @@ func (b *Box) checkShell(ctx context.Context) error {
 	}
 	found, err := b.machine.HasFile(ctx, candidates)
 	if err == nil && !found {
-		err = fault.Newf(container.ErrNoShell, "the image has no sh, so it cannot run a script; use an image that has a shell, or give the command as argv")
+		err = fault.Newf(container.ErrNoShell, "the image has no sh, so it cannot run a script; use an image that has one (from Go, Cmd.Argv needs none)")
 	}
 	b.hasShell.Store(found)
 	return err
