@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"slices"
 	"sync"
 
 	"github.com/modelcontextprotocol/go-sdk/jsonrpc"
@@ -55,7 +56,7 @@ func (f *messageFilter) take(line []byte) error {
 	code := jsonrpc.CodeParseError
 	if json.Valid(line) {
 		if _, err := jsonrpc.DecodeMessage(line); err == nil {
-			f.pending = append(line, '\n')
+			f.pending = slices.Concat(line, []byte("\n"))
 			return nil
 		}
 		code = jsonrpc.CodeInvalidRequest
