@@ -66,6 +66,7 @@ func (b *Backend) boot(ctx context.Context, plan *sandbox.Plan, image base) (_ s
 	m := &machine{
 		dir:     filepath.Join(b.dir, sandboxesDir, b.runID+"@"+plan.ID),
 		exclude: sandbox.Excludes(&plan.Settings), limitsMemory: plan.Settings.MemoryBytes > 0,
+		watcher: rootfs.Watcher{MinFiles: 1000}, // fewer are scanned in the time of a few syncs
 	}
 	if err := os.MkdirAll(m.dir, 0o700); err != nil {
 		return nil, err

@@ -36,6 +36,8 @@ type machine struct {
 	closed bool
 	// root is the file system as commands see it, and upper is what they changed.
 	root, proc, upper *rootfs.Root
+	// watcher is used by one snapshot at a time.
+	watcher rootfs.Watcher
 
 	// drains counts the goroutines that read what background processes write, or carry the network.
 	drains     sync.WaitGroup
@@ -95,6 +97,12 @@ func (u upperFiles) source() *rootfs.Source {
 func (u upperFiles) Scan(ctx context.Context, prev *fstree.Node) (tree *fstree.Node, err error) {
 	err = u.using(func() error {
 		src := u.source()
+		// With no process left, not even one that is exiting, no file is open.
+		if u.processes().OnlyInit() {
+			tree, err = u.watcher.Scan(ctx, *src, prev)
+			return err
+		}
+		u.watcher.Stop()
 		if src.Mapped, err = u.processes().Mapped(); err != nil {
 			return err
 		}
@@ -123,6 +131,7 @@ func (m *machine) Destroy(context.Context) error {
 	m.stop()
 	m.open.Lock()
 	m.closed = true
+	m.watcher.Stop()
 	m.open.Unlock()
 	if m.disconnect != nil {
 		m.disconnect()

@@ -82,7 +82,7 @@ func measure(only *regexp.Regexp) (err error) {
 	}()
 	fmt.Println("| Operation | Who | Median | Range | Stored | Peak memory | Against the first |")
 	fmt.Println("| --- | --- | ---: | ---: | ---: | ---: | ---: |")
-	for _, r := range rows {
+	for _, r := range slices.Concat(rows, scaleRows) {
 		if only.MatchString(r.name) {
 			measureRow(r)
 		}

@@ -27,7 +27,7 @@ func onBoth(l *lab, prepare func(*site) func(*meter), peers ...contender) []cont
 
 func verify(got, want string) {
 	if got != want {
-		check(fmt.Errorf("a restore gave %s, not %s", got, want))
+		check(fmt.Errorf("the result is %s, not %s", got, want))
 	}
 }
 
@@ -97,6 +97,16 @@ var rows = []row{
 			l.host(nil, "cd tree; sync; "+edit)
 			m.growing(filepath.Join(l.dir, "repo"), func() { l.host(m, "restic -q backup tree") })
 		}})
+	}},
+
+	{"A whole step: the edit, its snapshot and the journal", 9, func(l *lab) []contender {
+		p := l.startPeer(l.peerImage()).withTree()
+		l.host(nil, "mkdir tree; tar -xf tree.tar -C tree")
+		session := l.site(onLocal).sessionWithTree()
+		return []contender{{onLocal, func(m *meter) {
+			unix.Sync()
+			m.ours(func() { verify(string(must(session.Exec(l.ctx, edit, 0)).Status), "succeeded") })
+		}}, {"`docker exec` and `commit`", func(m *meter) { p.timeCommit(m, func() { p.sh(edit) }) }}}
 	}},
 
 	{"Snapshot of a lab after a small write", 9, labRow},

@@ -106,6 +106,12 @@ func (t Table) tagged(tag Tag) ([]string, error) {
 	return found, nil
 }
 
+// OnlyInit reports whether PID 1 is known to be the one process.
+func (t Table) OnlyInit() bool {
+	pids, err := t.pids()
+	return err == nil && len(pids) == 1 && pids[0] == "1"
+}
+
 // Mapped returns a test for the files that processes have mapped as shared.
 // Writes through such a mapping do not always move a file's times. It matches
 // by path or by inode, as overlayfs may report either of two inode numbers.

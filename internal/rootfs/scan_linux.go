@@ -22,6 +22,9 @@ type Source struct {
 	Overlay Overlay
 	// Mapped reports whether a process has the file in shared memory. It may be nil.
 	Mapped func(p string, inode uint64) bool
+
+	// touched, if a Watcher has set it, has every directory in which anything may have changed.
+	touched map[string]bool
 }
 
 // Scan implements fstree.Source, on all cores.
@@ -115,6 +118,10 @@ func (s *scan) fill(ctx context.Context, parent int, p string, n, old *fstree.No
 		}
 		children[i], errs[i] = s.stat(dir, name, childPath, before)
 		if errs[i] != nil || children[i] == nil || children[i].Kind != fstree.Dir {
+			continue
+		}
+		if s.touched != nil && !s.touched[childPath] && before != nil && before.Kind == fstree.Dir && before.Stamp == children[i].Stamp {
+			children[i] = before
 			continue
 		}
 		descend := func() { errs[i] = s.fill(ctx, dir, childPath, children[i], before, depth+1) }
