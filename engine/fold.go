@@ -2,6 +2,7 @@ package engine
 
 import (
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/belay-run/belay/internal/fault"
@@ -69,13 +70,23 @@ func (r *Run) apply(data record, envelope *state.Record) {
 func (r *Run) step(id string) *Step {
 	if r.byID[id] == nil {
 		r.byID[id] = &Step{ID: id, Status: Pending}
-		parent := &r.top
+		parent, at := &r.top, len(r.top.children)
 		if i := strings.LastIndexByte(id, '/'); i >= 0 {
 			parent = r.step(id[:i])
+			// The branches of a foreach start in any order, and are listed by index.
+			for at = len(parent.children); at > 0 && numberedAfter(parent.children[at-1].ID[i+1:], id[i+1:]); {
+				at--
+			}
 		}
-		parent.children = append(parent.children, r.byID[id])
+		parent.children = slices.Insert(parent.children, at, r.byID[id])
 	}
 	return r.byID[id]
+}
+
+func numberedAfter(a, b string) bool {
+	m, errA := strconv.Atoi(a)
+	n, errB := strconv.Atoi(b)
+	return errA == nil && errB == nil && m > n
 }
 
 // abandon marks what was running as interrupted.

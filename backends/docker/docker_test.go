@@ -1,6 +1,7 @@
 package docker_test
 
 import (
+	"bytes"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -173,4 +174,21 @@ func TestNewClientHonoursContexts(t *testing.T) {
 	t.Setenv("DOCKER_CONTEXT", "absent")
 	_, err := docker.NewClient()
 	testbed.WantErr(t, err, container.ErrInvalid, `"absent"`)
+}
+
+// Every restore makes sure of the working directory in this way.
+func TestPlainCopyOfNothingNewLeavesTheSnapshot(t *testing.T) {
+	t.Parallel()
+	b, ctx := newBackend(t, state.NewMemoryBlobs(), docker.WithPlainAPI()), t.Context()
+	image, err := b.PrepareImage(ctx, testbed.BusyboxLayout(t), nil)
+	testbed.Check(t, err)
+	h, err := b.Create(ctx, container.ContainerSpec{Image: image, Workdir: "/work"})
+	testbed.Check(t, err)
+	testbed.Sh(t, b, h, "touch -t 200001010000 /")
+	before, err := b.Snapshot(ctx, h)
+	testbed.Check(t, err)
+	testbed.Check(t, b.CopyIn(ctx, h, "/work", bytes.NewReader(testbed.Tar(t))))
+	after, err := b.Snapshot(ctx, h)
+	testbed.Check(t, err)
+	testbed.Equal(t, "snapshot", after, before)
 }

@@ -66,7 +66,7 @@ func (a *archiveAPI) CopyIn(ctx context.Context, owner fstree.Owner, entries fst
 		return err
 	}
 	defer spool.Close()
-	dirs, onTmpfs := map[string]fstree.Meta{}, false
+	dirs, onTmpfs, onlyDirs := map[string]fstree.Meta{}, false, true
 	buffered := bufio.NewWriterSize(spool, 64<<10)
 	err = tarstream.Write(buffered, tarstream.Plain, func(sink fstree.Sink) error {
 		return entries(func(e fstree.Entry, content io.Reader) error {
@@ -78,6 +78,7 @@ func (a *archiveAPI) CopyIn(ctx context.Context, owner fstree.Owner, entries fst
 				dirs[e.Path] = e.Meta
 				return nil
 			}
+			onlyDirs = false
 			return sink(e, content)
 		})
 	})
@@ -86,7 +87,8 @@ func (a *archiveAPI) CopyIn(ctx context.Context, owner fstree.Owner, entries fst
 	}
 	delete(dirs, ".")
 	missing, err := a.missingDirs(ctx, slices.SortedFunc(maps.Keys(dirs), fstree.Compare))
-	if err != nil {
+	// Unpacking even an empty archive moves the time of the root directory.
+	if err != nil || onlyDirs && len(missing) == 0 {
 		return err
 	}
 	all := func(sink fstree.Sink) error {
