@@ -134,6 +134,33 @@ func unknownService(name string, services []string) error {
 	return invalid("the lab has no service %q; %s", name, suggest.Hint(name, services))
 }
 
+// createAll adds the replicas of a service that has a deploy section one at a
+// time. Compose would create them at once, each writing to that shared section.
+func createAll(ctx context.Context, compose api.Compose, project *types.Project) error {
+	options := api.CreateOptions{Recreate: api.RecreateNever, RecreateDependencies: api.RecreateNever}
+	var most int
+	for _, s := range project.Services {
+		if s.Deploy != nil {
+			most = max(most, s.GetScale())
+		}
+	}
+	for n := 1; n < most; n++ {
+		smaller, err := project.WithServicesTransform(func(_ string, s types.ServiceConfig) (types.ServiceConfig, error) {
+			if s.Deploy != nil {
+				s.SetScale(min(n, s.GetScale()))
+			}
+			return s, nil
+		})
+		if err == nil {
+			err = compose.Create(ctx, smaller, options)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return compose.Create(ctx, project, options)
+}
+
 func (l *lab) createContainers(ctx context.Context) error {
 	cli := l.daemon.Client
 	service, err := newService(command.WithAPIClient(cli), command.WithCombinedStreams(io.Discard))
@@ -143,7 +170,7 @@ func (l *lab) createContainers(ctx context.Context) error {
 	// Were this given up on halfway, something could appear after the clean-up.
 	creating, cancel := context.WithTimeout(context.WithoutCancel(ctx), 10*time.Minute)
 	defer cancel()
-	err = service.Create(creating, l.project, api.CreateOptions{Recreate: api.RecreateNever, RecreateDependencies: api.RecreateNever})
+	err = createAll(creating, service, l.project)
 	if err != nil && strings.Contains(err.Error(), "Pool overlaps") {
 		return fault.Newf(container.ErrUnavailable, "a network's fixed subnet is taken, perhaps by another copy of this lab; remove its ipam section, or run one copy at a time")
 	} else if err != nil {
