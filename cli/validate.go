@@ -5,13 +5,13 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"path/filepath"
 
 	"github.com/spf13/cobra"
 
 	"github.com/belay-run/belay/engine"
 	"github.com/belay-run/belay/engine/workflow"
 	"github.com/belay-run/belay/internal/fault"
+	"github.com/belay-run/belay/internal/hostfs"
 	"github.com/belay-run/belay/internal/imageref"
 )
 
@@ -45,9 +45,7 @@ func checkImageFiles(wf *workflow.Workflow) error {
 			continue
 		}
 		if image, fixed := sandbox.Image.Constant(); fixed && imageref.IsPath(image) {
-			if !filepath.IsAbs(image) {
-				image = filepath.Join(filepath.Dir(wf.File), image)
-			}
+			image = hostfs.Beside(wf.File, image)
 			if _, err := os.Stat(image); err != nil {
 				errs = append(errs, sandbox.Image.Pos.Errorf("cannot read the image %s: %v; the path is relative to the workflow's file", image, errors.Unwrap(err)))
 			}

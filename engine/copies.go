@@ -55,7 +55,7 @@ func copySource(wf *workflow.Workflow, c workflow.Copy, scope *workflow.Scope) (
 	if source == "" {
 		return "", false, c.From.Pos.Errorf("a copy's source cannot be empty; for the workflow's own directory, write .")
 	}
-	if source, err = filepath.Abs(hostPath(wf.File, source)); err != nil {
+	if source, err = filepath.Abs(hostfs.Beside(wf.File, source)); err != nil {
 		return "", false, err
 	}
 	info, err := os.Stat(source)

@@ -4,12 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"path/filepath"
 	"slices"
 	"strings"
 
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/engine/workflow"
+	"github.com/belay-run/belay/internal/hostfs"
 	"github.com/belay-run/belay/internal/imageref"
 	"github.com/belay-run/belay/internal/suggest"
 )
@@ -42,7 +42,7 @@ func (x *execution) pin(ctx context.Context, sandbox *workflow.Sandbox, scope *w
 		return "", err
 	}
 	if imageref.IsPath(ref) {
-		ref = hostPath(x.run.File, ref)
+		ref = hostfs.Beside(x.run.File, ref)
 	}
 	return x.backend.PrepareImage(ctx, ref, progress)
 }
@@ -73,17 +73,9 @@ func (x *execution) pinLab(ctx context.Context, sandbox *workflow.Sandbox, progr
 	return ref, errors.Join(errs...)
 }
 
-// hostPath resolves a path that is written in the workflow at file.
-func hostPath(file, p string) string {
-	if filepath.IsAbs(p) {
-		return filepath.Clean(p)
-	}
-	return filepath.Join(filepath.Dir(file), p)
-}
-
 func hostPaths(file string, paths []string) (resolved []string) {
 	for _, p := range paths {
-		resolved = append(resolved, hostPath(file, p))
+		resolved = append(resolved, hostfs.Beside(file, p))
 	}
 	return resolved
 }

@@ -134,21 +134,17 @@ func unknownService(name string, services []string) error {
 	return invalid("the lab has no service %q; %s", name, suggest.Hint(name, services))
 }
 
-// createAll adds the replicas of a service that has a deploy section one at a
-// time. Compose would create them at once, each writing to that shared section.
+// createAll adds a service's replicas one at a time. Compose would create them
+// at once, each writing to the deploy section that they share.
 func createAll(ctx context.Context, compose api.Compose, project *types.Project) error {
 	options := api.CreateOptions{Recreate: api.RecreateNever, RecreateDependencies: api.RecreateNever}
 	var most int
 	for _, s := range project.Services {
-		if s.Deploy != nil {
-			most = max(most, s.GetScale())
-		}
+		most = max(most, s.GetScale())
 	}
 	for n := 1; n < most; n++ {
 		smaller, err := project.WithServicesTransform(func(_ string, s types.ServiceConfig) (types.ServiceConfig, error) {
-			if s.Deploy != nil {
-				s.SetScale(min(n, s.GetScale()))
-			}
+			s.SetScale(min(n, s.GetScale()))
 			return s, nil
 		})
 		if err == nil {
