@@ -80,9 +80,9 @@ func (m *machine) idle() (bool, error) {
 
 func (m *machine) Freeze(context.Context) (thaw func() error, err error) {
 	if idle, err := m.idle(); idle || err != nil {
-		return func() error { return nil }, err
+		return func() error { m.watcher.Wait(); return nil }, err
 	}
-	return func() error { return m.cgroups.Freeze(cgroups.Thawed) }, m.cgroups.Freeze(cgroups.Frozen)
+	return func() error { m.watcher.Wait(); return m.cgroups.Freeze(cgroups.Thawed) }, m.cgroups.Freeze(cgroups.Frozen)
 }
 
 func (m *machine) Files() fstree.Source { return upperFiles{m} }
@@ -99,7 +99,9 @@ func (u upperFiles) Scan(ctx context.Context, prev *fstree.Node) (tree *fstree.N
 		src := u.source()
 		// With no process left, not even one that is exiting, no file is open.
 		if u.processes().OnlyInit() {
-			tree, err = u.watcher.Scan(ctx, *src, prev)
+			if tree, err = u.watcher.Scan(ctx, *src, prev); prev == nil {
+				u.watcher.Wait() // no thaw follows the first scan
+			}
 			return err
 		}
 		u.watcher.Stop()

@@ -25,6 +25,7 @@ type watchedSource struct {
 }
 
 func (s watchedSource) Scan(ctx context.Context, prev *fstree.Node) (*fstree.Node, error) {
+	defer s.watcher.Wait()
 	return s.watcher.Scan(ctx, *s.Source, prev)
 }
 

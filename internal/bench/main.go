@@ -11,8 +11,10 @@ import (
 	"fmt"
 	"log"
 	"os"
+	"os/exec"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -63,13 +65,31 @@ func memoryField(file, name string) (bytes int64) {
 
 func main() {
 	only := flag.String("only", "", "measure only the rows that match this `regexp`")
+	one := flag.Int("row", -1, "measure the row with this `index`, in this process")
 	flag.Parse()
-	if err := measure(regexp.MustCompile("(?i)" + *only)); err != nil {
-		log.Fatal(err)
+	all := slices.Concat(rows, scaleRows)
+	if *one >= 0 {
+		if err := measure(all[*one]); err != nil {
+			log.Fatal(err)
+		}
+		return
+	}
+	fmt.Println("| Operation | Who | Median | Range | Stored | Peak memory | Against the first |")
+	fmt.Println("| --- | --- | ---: | ---: | ---: | ---: | ---: |")
+	for i, r := range all {
+		if !regexp.MustCompile("(?i)" + *only).MatchString(r.name) {
+			continue
+		}
+		// A process for each row keeps one's memory out of the next one's figures.
+		child := exec.CommandContext(context.Background(), os.Args[0], "-row", strconv.Itoa(i))
+		child.Stdout, child.Stderr = os.Stdout, os.Stderr
+		if err := child.Run(); err != nil {
+			log.Fatalf("%s: %v", r.name, err)
+		}
 	}
 }
 
-func measure(only *regexp.Regexp) (err error) {
+func measure(r row) (err error) {
 	defer func() {
 		// Unwinding lets every lab clean up, which an exit would not.
 		switch cause := recover().(type) {
@@ -80,13 +100,7 @@ func measure(only *regexp.Regexp) (err error) {
 			panic(cause)
 		}
 	}()
-	fmt.Println("| Operation | Who | Median | Range | Stored | Peak memory | Against the first |")
-	fmt.Println("| --- | --- | ---: | ---: | ---: | ---: | ---: |")
-	for _, r := range slices.Concat(rows, scaleRows) {
-		if only.MatchString(r.name) {
-			measureRow(r)
-		}
-	}
+	measureRow(r)
 	return nil
 }
 

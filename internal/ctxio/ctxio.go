@@ -5,6 +5,7 @@ import (
 	"bufio"
 	"context"
 	"io"
+	"sync"
 )
 
 // Reader returns a reader that fails once ctx is done.
@@ -26,6 +27,9 @@ type WriterFunc func([]byte) (int, error)
 
 func (f WriterFunc) Write(p []byte) (int, error) { return f(p) }
 
+// writers are large, since each flush is a switch between goroutines.
+var writers = sync.Pool{New: func() any { return bufio.NewWriterSize(nil, 512<<10) }}
+
 // Pipe runs produce and consume side by side, feeding the one's output to the
 // other, and returns when both have. It reports whichever failed first, so
 // that the cause is not hidden behind a broken pipe.
@@ -35,7 +39,9 @@ func Pipe(produce func(io.Writer) error, consume func(io.Reader) error) error {
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
-		w := bufio.NewWriterSize(pw, 64<<10)
+		w := writers.Get().(*bufio.Writer)
+		defer writers.Put(w)
+		w.Reset(pw)
 		err := produce(w)
 		if err == nil {
 			err = w.Flush()

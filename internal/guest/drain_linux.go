@@ -12,6 +12,9 @@ import (
 // drainTime is how long output is awaited from background processes after their command has exited.
 const drainTime = 100 * time.Millisecond
 
+// maxRead is how large reads grow while a command keeps filling them.
+const maxRead = 256 << 10
+
 // Output carries what a command writes to a pipe.
 type Output struct {
 	// Pipe is the reading end. It is the caller's to close.
@@ -51,8 +54,10 @@ func (o *Output) copy(w io.Writer) (stillOpen bool) {
 		if n > 0 {
 			_, _ = w.Write(buf[:n])
 		}
-		if n == len(buf) && n < 64<<10 {
-			buf = make([]byte, 64<<10)
+		if n == len(buf) && n < maxRead {
+			buf = make([]byte, 8*n)
+			// A wider pipe lets the command run on while its output is passed along. The kernel may say no.
+			o.control(func(fd int) { _, _ = unix.FcntlInt(uintptr(fd), unix.F_SETPIPE_SZ, max(4*len(buf), 64<<10)) })
 		}
 		if errors.Is(err, os.ErrDeadlineExceeded) {
 			break
@@ -64,11 +69,15 @@ func (o *Output) copy(w io.Writer) (stillOpen bool) {
 	// However slow w has been, what is in the pipe now may be the command's own.
 	_ = o.Pipe.SetReadDeadline(time.Time{})
 	var queued int
-	if raw, err := o.Pipe.SyscallConn(); err == nil {
-		_ = raw.Control(func(fd uintptr) { queued, _ = unix.IoctlGetInt(int(fd), unix.TIOCINQ) })
-	}
+	o.control(func(fd int) { queued, _ = unix.IoctlGetInt(fd, unix.TIOCINQ) })
 	_, _ = io.CopyN(w, o.Pipe, int64(queued))
 	return true
+}
+
+func (o *Output) control(fn func(fd int)) {
+	if raw, err := o.Pipe.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) { fn(int(fd)) })
+	}
 }
 
 // Drain is called once the command has exited. It waits until all that the

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"sync/atomic"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 
@@ -49,8 +51,7 @@ func completeMeta(dir int, name string, m *fstree.Meta, opaqueXattr string) erro
 		m.Target = string(buf[:max(n, 0)])
 		return err
 	}
-	p := fdPath(dir) + "/" + name
-	list, err := sized(func(buf []byte) (int, error) { return unix.Llistxattr(p, buf) })
+	list, err := sized(func(buf []byte) (int, error) { return listXattrs(dir, name, buf) })
 	if errors.Is(err, unix.ENOTSUP) {
 		return nil
 	}
@@ -63,7 +64,7 @@ func completeMeta(dir int, name string, m *fstree.Meta, opaqueXattr string) erro
 		if attr != opaqueXattr && !fstree.KeepsXattr(attr) {
 			continue
 		}
-		value, err := sized(func(buf []byte) (int, error) { return unix.Lgetxattr(p, attr, buf) })
+		value, err := sized(func(buf []byte) (int, error) { return unix.Lgetxattr(fdPath(dir)+"/"+name, attr, buf) })
 		switch {
 		case err != nil:
 			return fmt.Errorf("attribute %q: %w", attr, err)
@@ -74,6 +75,21 @@ func completeMeta(dir int, name string, m *fstree.Meta, opaqueXattr string) erro
 		}
 	}
 	return nil
+}
+
+var lacksListxattrat atomic.Bool
+
+// listXattrs uses a call from Linux 6.13 if it can. A path through /proc costs as much as the rest of a scan.
+func listXattrs(dir int, name string, buf []byte) (int, error) {
+	if p, err := unix.BytePtrFromString(name); err == nil && !lacksListxattrat.Load() {
+		n, _, errno := unix.Syscall6(unix.SYS_LISTXATTRAT, uintptr(dir), uintptr(unsafe.Pointer(p)), unix.AT_SYMLINK_NOFOLLOW,
+			uintptr(unsafe.Pointer(unsafe.SliceData(buf))), uintptr(len(buf)), 0)
+		if errno == 0 {
+			return int(n), nil
+		}
+		lacksListxattrat.Store(errno == unix.ENOSYS || errno == unix.EPERM) // the second is a seccomp filter's answer
+	}
+	return unix.Llistxattr(fdPath(dir)+"/"+name, buf)
 }
 
 // sized calls an xattr function with a small buffer, then with the largest that the kernel can fill.

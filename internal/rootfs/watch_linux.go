@@ -39,12 +39,16 @@ type Watcher struct {
 	held, room int
 	// refused is set once the kernel or the file system has said no.
 	refused bool
+	// following counts the goroutine that sets watches, which has the fields above to itself.
+	following sync.WaitGroup
 }
 
 // Scan is src.Scan. No file of the tree may be open for writing, or mapped;
 // if one may be, call Stop and then src.Scan.
+//
+// New files are watched while the caller reads them. They must hold still until Wait returns.
 func (w *Watcher) Scan(ctx context.Context, src Source, prev *fstree.Node) (*fstree.Node, error) {
-	if prev != w.tree {
+	if w.Wait(); prev != w.tree {
 		w.Stop()
 	}
 	if w.tree != nil {
@@ -55,15 +59,25 @@ func (w *Watcher) Scan(ctx context.Context, src Source, prev *fstree.Node) (*fst
 		w.Stop()
 		return nil, err
 	}
-	if err := w.follow(src.Root, tree); err != nil {
-		w.Stop()
-		w.refused = !errors.Is(err, errNoRoom)
-	}
+	w.following.Go(func() {
+		if err := w.follow(src.Root, tree); err != nil {
+			w.release()
+			w.refused = !errors.Is(err, errNoRoom)
+		}
+	})
 	return tree, nil
 }
 
+// Wait returns when the files of the last scan may change again.
+func (w *Watcher) Wait() { w.following.Wait() }
+
 // Stop releases the watches. A later Scan sets them again.
 func (w *Watcher) Stop() {
+	w.Wait()
+	w.release()
+}
+
+func (w *Watcher) release() {
 	if w.tree != nil {
 		closeFD(w.group)
 	}

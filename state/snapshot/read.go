@@ -28,7 +28,7 @@ func (l Layer) open(ctx context.Context, blobs state.Blobs, window int) (*layerR
 		return nil, err
 	}
 	ctx, cancel := context.WithCancel(ctx)
-	r := &layerReader{parts: parts, window: window, cancel: cancel, current: getBuffer()}
+	r := &layerReader{parts: parts, window: window, cancel: cancel, current: getBuffer(0)}
 	r.fetch = func(p Part) fetched {
 		raw, err := readPart(ctx, blobs, p)
 		return fetched{raw, err}
@@ -63,7 +63,7 @@ func (r *layerReader) Read(p []byte) (int, error) {
 			return 0, io.EOF
 		}
 		next := <-r.ahead[0]
-		buffers.Put(r.current)
+		putBuffer(r.current)
 		r.ahead, r.current, r.err = r.ahead[1:], next.raw, next.err
 	}
 	if r.err != nil {
@@ -87,16 +87,14 @@ func readPart(ctx context.Context, blobs state.Blobs, p Part) (*bytes.Buffer, er
 		return nil, err
 	}
 	defer blob.Close()
-	packed := getBuffer()
-	defer buffers.Put(packed)
-	packed.Grow(int(p.Size) + bytes.MinRead)
+	packed := getBuffer(p.Size)
+	defer putBuffer(packed)
 	// Reading past the longest part would only hide the store's own verdict.
 	if _, err := packed.ReadFrom(io.LimitReader(blob, 2*maxPartBytes+1)); err != nil {
 		return nil, err
 	}
 
-	raw := getBuffer()
-	raw.Grow(int(p.RawSize) + bytes.MinRead)
+	raw := getBuffer(p.RawSize)
 	zr := decompressors.Get().(*gzip.Reader)
 	defer decompressors.Put(zr)
 	if int64(packed.Len()) != p.Size {

@@ -26,19 +26,10 @@ const (
 	cutBits       = 19 // a cut every 512 KiB past the minimum, on average
 )
 
-var (
-	buffers     = sync.Pool{New: func() any { return new(bytes.Buffer) }}
-	compressors = sync.Pool{New: func() any {
-		w, _ := gzip.NewWriterLevel(nil, gzip.BestSpeed) // fails only for a bad level
-		return w
-	}}
-)
-
-func getBuffer() *bytes.Buffer {
-	b := buffers.Get().(*bytes.Buffer)
-	b.Reset()
-	return b
-}
+var compressors = sync.Pool{New: func() any {
+	w, _ := gzip.NewWriterLevel(nil, gzip.BestSpeed) // fails only for a bad level
+	return w
+}}
 
 // WriteLayer durably stores the tar archive in r. Parts that the layers in
 // parents have are neither compressed nor stored again.
@@ -57,7 +48,7 @@ func WriteLayer(ctx context.Context, blobs state.Blobs, r io.Reader, parents []L
 		name := new(digest.Digest)
 		order = append(order, name)
 		group.Go(func() error {
-			defer buffers.Put(raw)
+			defer putBuffer(raw)
 			*name = digest.FromBytes(raw.Bytes())
 			return w.store(groupCtx, *name, raw.Bytes())
 		})
@@ -86,7 +77,7 @@ func cut(ctx context.Context, r io.Reader, emit func(*bytes.Buffer)) (err error)
 	r = src
 
 	// Most layers are one small part, and need not pay for a chunker.
-	head := getBuffer()
+	head := getBuffer(0)
 	if _, err := io.CopyN(head, r, minPartBytes); errors.Is(err, io.EOF) {
 		if head.Len() > 0 {
 			emit(head)
@@ -98,7 +89,7 @@ func cut(ctx context.Context, r io.Reader, emit func(*bytes.Buffer)) (err error)
 	c := chunker.NewWithBoundaries(io.MultiReader(head, r), cutPolynomial, minPartBytes, maxPartBytes)
 	c.SetAverageBits(cutBits)
 	for ctx.Err() == nil {
-		chunk, err := c.Next(getBuffer().AvailableBuffer())
+		chunk, err := c.Next(getBuffer(maxPartBytes).AvailableBuffer())
 		if errors.Is(err, io.EOF) {
 			return nil
 		}
@@ -162,8 +153,8 @@ func (w *layerWriter) store(ctx context.Context, name digest.Digest, raw []byte)
 			return nil
 		}
 	}
-	packed := getBuffer()
-	defer buffers.Put(packed)
+	packed := getBuffer(int64(len(raw)))
+	defer putBuffer(packed)
 	zw := compressors.Get().(*gzip.Writer)
 	zw.Reset(packed)
 	_, err := zw.Write(raw)
