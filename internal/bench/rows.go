@@ -60,7 +60,8 @@ var rows = []row{
 			return contender{name, func(m *meter) {
 				b := l.site(name).create().withTree()
 				unix.Sync()
-				b.timeSnapshot(m) // the sandbox stays until the row ends, for the reason given at forgetUnpacked
+				b.timeSnapshot(m)
+				b.destroy()
 			}}
 		}
 		return []contender{
@@ -69,6 +70,7 @@ var rows = []row{
 				p := l.startPeer(image).withTree()
 				unix.Sync()
 				p.timeCommit(m, nothing)
+				p.destroy()
 			}},
 			{"restic", func(m *meter) {
 				l.host(nil, "rm -rf repo; restic -q init; sync")

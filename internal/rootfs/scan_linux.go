@@ -170,7 +170,11 @@ var errNotRegular = errors.New("not a regular file")
 
 // readFile opens a regular file for the length of a call to fn.
 func readFile(dir int, name, p string, fn func(io.Reader) error) error {
-	fd, err := unix.Openat(dir, name, fileFlags, 0)
+	// Noting each access would have the kernel write out every inode again.
+	fd, err := unix.Openat(dir, name, fileFlags|unix.O_NOATIME, 0)
+	if errors.Is(err, unix.EPERM) {
+		fd, err = unix.Openat(dir, name, fileFlags, 0)
+	}
 	if err != nil {
 		return pathError("open", p, err)
 	}
