@@ -2,7 +2,7 @@
 
 export PATH := $(PATH):/usr/local/go/bin:$(HOME)/.cache/belay/go/bin
 
-.PHONY: build demo test test-all lint bench clean
+.PHONY: build demo test test-all soak fuzz lint bench clean
 
 build: ## Build bin/belay, and bin/belay-init for Linux sandboxes
 	@scripts/setup build
@@ -19,6 +19,13 @@ test: ## Run the tests, against a private Docker daemon if none is reachable
 test-all: test ## Run the slow suites too
 	@scripts/setup test-all
 	scripts/with-docker go test -race -timeout 60m -parallel 4 -tags slow -run Slow ./...
+
+soak: ## Kill belay at random instants: 1,000 times on local, and 100 on Docker. SEED=N repeats the delays
+	@scripts/setup test
+	scripts/with-docker go test -timeout 90m -run TestRandomKills -v ./integ -local-kills 1000 -docker-kills 100 -seed $(or $(SEED),0)
+
+fuzz: ## Fuzz each parser, for FUZZTIME (30s)
+	@scripts/fuzz $(or $(FUZZTIME),30s)
 
 lint: ## Run go vet and golangci-lint
 	@scripts/setup build

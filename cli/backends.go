@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"syscall"
 
 	"github.com/docker/docker/client"
 	"github.com/spf13/cobra"
@@ -52,7 +53,7 @@ func (a *app) engine() (*engine.Engine, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &engine.Engine{Store: store, Open: backends{store, a.progress}.open, Observe: a.progress.observe}, nil
+	return &engine.Engine{Store: store, Open: backends{a, store}.open, Observe: a.progress.observe}, nil
 }
 
 // withEngine adapts a command that needs the engine.
@@ -62,13 +63,26 @@ func (a *app) withEngine(run func(context.Context, *engine.Engine, []string) err
 		if err != nil {
 			return err
 		}
+		defer e.Store.Close()
 		return run(cmd.Context(), e, args)
 	}
 }
 
 type backends struct {
-	store    *state.Store
-	progress *progress
+	*app
+	store *state.Store
+}
+
+func hasLab(wf *workflow.Workflow) bool {
+	return slices.ContainsFunc(wf.Sandboxes, func(s *workflow.Sandbox) bool { return s.Spec.Compose != nil })
+}
+
+// probeLocal says why there can be no local sandboxes in a store, if so.
+func (a *app) probeLocal(store *state.Store) error {
+	if a.notRoot != nil {
+		return a.notRoot
+	}
+	return local.Probe(store.Dir())
 }
 
 func (b backends) open(ctx context.Context, req engine.BackendRequest) (backend engine.Backend, name string, err error) {
@@ -90,6 +104,9 @@ func (b backends) auto(ctx context.Context, req engine.BackendRequest) (engine.B
 	if notLocal == nil {
 		return backend, "local", nil
 	}
+	if errors.Is(notLocal, syscall.ENOSPC) {
+		return nil, "", notLocal
+	}
 	backend, notDocker := b.docker(ctx, req)
 	if notDocker != nil {
 		return nil, "", fault.Newf(container.ErrUnavailable, "no backend can run this here:\n  local: %v\n  docker: %v", notLocal, notDocker)
@@ -100,10 +117,13 @@ func (b backends) auto(ctx context.Context, req engine.BackendRequest) (engine.B
 
 func (b backends) local(req engine.BackendRequest) (engine.Backend, error) {
 	if req.Workflow != nil {
-		if slices.ContainsFunc(req.Workflow.Sandboxes, func(s *workflow.Sandbox) bool { return s.Spec.Compose != nil }) {
+		if hasLab(req.Workflow) {
 			return nil, usagef("the local backend runs no Compose labs; use the Docker backend")
 		}
-		if err := local.Probe(b.store.Dir()); err != nil {
+		if req.Runtime != "" {
+			return nil, usagef("the local backend has no runtime %s; use the Docker backend", req.Runtime)
+		}
+		if err := b.probeLocal(b.store); err != nil {
 			return nil, err
 		}
 	}
@@ -123,7 +143,10 @@ func (b backends) docker(ctx context.Context, req engine.BackendRequest) (engine
 	if err != nil {
 		return nil, err
 	}
-	opts := []compose.Option{compose.WithWarnings(b.progress.warn), compose.WithSecrets(req.Secrets), compose.WithKey(b.store.Key), compose.WithEgress(req.Egress)}
+	opts := []compose.Option{
+		compose.WithWarnings(b.progress.warn), compose.WithSecrets(req.Secrets), compose.WithKey(b.store.Key),
+		compose.WithEgress(req.Egress), compose.WithRuntime(req.Runtime),
+	}
 	if req.HostAccess {
 		opts = append(opts, compose.WithHostAccess())
 	}

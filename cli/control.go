@@ -12,7 +12,7 @@ import (
 )
 
 func (a *app) cancelCommand() *cobra.Command {
-	return a.jsonFlag(&cobra.Command{
+	return needsRoot(a.jsonFlag(&cobra.Command{
 		Use: "cancel RUN", Short: "Stop a run and remove its sandboxes; it can be resumed", Args: takes(1, 1),
 		Example: "  belay cancel nightly",
 		RunE: a.withEngine(func(ctx context.Context, e *engine.Engine, args []string) error {
@@ -28,7 +28,7 @@ func (a *app) cancelCommand() *cobra.Command {
 				}
 			})
 		}),
-	})
+	}))
 }
 
 func (a *app) rmCommand() *cobra.Command {
@@ -56,5 +56,5 @@ func (a *app) rmCommand() *cobra.Command {
 		}),
 	})
 	cmd.Flags().BoolVar(&opts.Force, "force", false, "remove a crashed run even if its backend is out of reach")
-	return cmd
+	return needsRoot(cmd)
 }

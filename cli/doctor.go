@@ -2,6 +2,7 @@ package cli
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -40,7 +41,7 @@ func (d *diagnosis) add(name, detail string, err error) bool {
 }
 
 func (a *app) doctorCommand() *cobra.Command {
-	return a.jsonFlag(&cobra.Command{
+	return needsRoot(a.jsonFlag(&cobra.Command{
 		Use: "doctor", Short: "Check what this machine can run, and say how to mend the rest", Args: takes(0, 0),
 		Example: "  belay doctor",
 		RunE: func(cmd *cobra.Command, _ []string) error {
@@ -60,7 +61,7 @@ func (a *app) doctorCommand() *cobra.Command {
 			}
 			return err
 		},
-	})
+	}))
 }
 
 func (a *app) diagnose(ctx context.Context) *diagnosis {
@@ -70,6 +71,7 @@ func (a *app) diagnose(ctx context.Context) *diagnosis {
 		d.add("state", "", err)
 		return d
 	}
+	defer e.Store.Close()
 	detail, err := checkStore(e.Store.Dir())
 	usable := d.add("state", detail, err)
 
@@ -79,7 +81,12 @@ func (a *app) diagnose(ctx context.Context) *diagnosis {
 	}
 	d.add("belay-init", initPath, err)
 
-	hasLocal := d.add("local", "started a sandbox and ran a command in it", checkLocal(ctx, e))
+	hasLocal := d.add("local", "started a sandbox and ran a command in it", a.checkLocal(ctx, e))
+	if hasLocal {
+		for _, shortfall := range local.Shortfalls() {
+			d.add("local", "", errors.New(shortfall))
+		}
+	}
 	cli, version, err := dialDocker(ctx)
 	if err == nil {
 		defer cli.Close()
@@ -105,8 +112,8 @@ func checkStore(dir string) (string, error) {
 	return fmt.Sprintf("%s, %s free", dir, units.BytesSize(float64(st.Bavail)*float64(st.Bsize))), nil
 }
 
-func checkLocal(ctx context.Context, e *engine.Engine) error {
-	if err := local.Probe(e.Store.Dir()); err != nil {
+func (a *app) checkLocal(ctx context.Context, e *engine.Engine) error {
+	if err := a.probeLocal(e.Store); err != nil {
 		return err
 	}
 	backend, err := local.New(e.Store.Dir(), fmt.Sprint("doctor-", os.Getpid()), e.Store.Blobs(), local.WithWarnings(func(string) {}))

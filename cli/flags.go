@@ -49,6 +49,7 @@ type optionFlags struct {
 func (f *optionFlags) add(cmd *cobra.Command, backendDefault string) {
 	backendFlag(cmd, &f.Backend, backendDefault)
 	flags := cmd.Flags()
+	flags.StringVar(&f.Runtime, "runtime", "", "run sandboxes on Docker under the runtime of this `name`, such as gVisor's runsc")
 	flags.BoolVar(&f.HostAccess, "allow-host-access", false, "let Compose files reach into this machine: privileged, host namespaces, bind mounts anywhere")
 	flags.StringVar(&f.maxSize, "max-snapshot-size", "", "replace every sandbox's snapshot.max_size with this `size`, such as 2GiB")
 	flags.Float64Var(&f.Budget.USD, "budget-usd", 0, "stop once the run's agents have cost this many `dollars` in all")

@@ -37,6 +37,8 @@ type app struct {
 	json           bool
 	// next is printed last, and tells the user how to go on.
 	next string
+	// notRoot says why this process could not become root of a user namespace.
+	notRoot error
 }
 
 // Main runs the command that os.Args names, and returns the exit status.
@@ -49,9 +51,11 @@ func Main() int {
 	// Whatever cobra refuses before a command starts is a matter of usage.
 	started := false
 	root := a.root()
-	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {
+	root.PersistentPreRunE = func(cmd *cobra.Command, args []string) error {
 		err := errors.Join(cmd.ValidateRequiredFlags(), cmd.ValidateFlagGroups())
-		started = err == nil
+		if started = err == nil; started {
+			a.becomeRoot(cmd, args)
+		}
 		return err
 	}
 	cmd, err := root.ExecuteContextC(ctx)
@@ -71,6 +75,9 @@ func Main() int {
 	}
 	if !errors.Is(err, errReported) {
 		fmt.Fprintln(a.stderr, "belay:", printable.Text(strings.TrimSpace(err.Error())))
+	}
+	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) {
+		fmt.Fprintln(a.stderr, "The disk is full. All that was committed is safe; make room, perhaps with belay gc --cache.")
 	}
 	if a.next != "" {
 		fmt.Fprintln(a.stderr, a.next)
@@ -137,6 +144,7 @@ Exit status: 0 success, 1 the workflow failed, 2 bad usage or input,
 		a.runCommand(), a.resumeCommand(), a.validateCommand(), a.cancelCommand(), a.rmCommand(),
 		a.forkCommand(), a.approveCommand(), a.diffCommand(), a.shellCommand(), a.exportCommand(), a.mcpCommand(),
 		a.lsCommand(), a.showCommand(), a.logsCommand(), a.cpCommand(), a.doctorCommand(), a.versionCommand(),
+		a.gcCommand(), a.verifyCommand(),
 	)
 	return root
 }

@@ -7,7 +7,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/belay-run/belay/backends/local"
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/engine"
 	"github.com/belay-run/belay/internal/imageref"
@@ -36,7 +35,7 @@ diff, cp, shell and export work on it.`,
 				config.Network.Mode = container.NetworkAllow
 			}
 			if len(config.Images) == 0 {
-				if config.Images = []string{imageref.Host}; config.Backend == "docker" || local.Probe(e.Store.Dir()) != nil {
+				if config.Images = []string{imageref.Host}; config.Backend == "docker" || a.probeLocal(e.Store) != nil {
 					config.Images = []string{"debian:stable-slim"}
 				}
 			}

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"bytes"
 	"fmt"
 	"io"
 	"os"
@@ -39,6 +40,10 @@ type progress struct {
 	refused    map[string]bool
 
 	mu sync.Mutex
+	// filters has one for each terminal that steps' output must not drive.
+	filters map[*os.File]*printable.Filter
+	// tinted is set if that output may have left a colour on.
+	tinted bool
 	// midLine is set if a step's output did not end with a newline.
 	midLine bool
 	status  string
@@ -78,6 +83,25 @@ func (l libraryLogs) Fire(entry *logrus.Entry) error {
 // keepStdoutFree sends the steps' stdout to stderr.
 func (p *progress) keepStdoutFree() { p.stdout, p.shared = p.stderr, true }
 
+// guardTerminal spells out what in the steps' output could drive a terminal. Pipes and files get every byte.
+func (p *progress) guardTerminal() {
+	p.filters = map[*os.File]*printable.Filter{}
+	for _, f := range []*os.File{p.stdout, p.stderr} {
+		if isTerminal(f) {
+			p.filters[f] = new(printable.Filter)
+		}
+	}
+}
+
+func (p *progress) untint() {
+	for terminal := range p.filters {
+		if p.tinted {
+			_, _ = io.WriteString(terminal, "\x1b[0m")
+		}
+	}
+	p.tinted = false
+}
+
 func (p *progress) note(format string, args ...any) {
 	p.line(plain, "belay: "+fmt.Sprintf(format, args...))
 }
@@ -99,6 +123,7 @@ func (p *progress) line(colour, text string) {
 
 // startLine gets the cursor to the start of an empty line.
 func (p *progress) startLine() {
+	p.untint()
 	if p.erase(); p.midLine {
 		fmt.Fprintln(p.stderr)
 		p.midLine = false
@@ -112,7 +137,7 @@ func (p *progress) erase() {
 	}
 }
 
-// passThrough writes a step's output as it is.
+// passThrough writes a step's output.
 func (p *progress) passThrough(chunk container.IOChunk) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -123,6 +148,10 @@ func (p *progress) passThrough(chunk container.IOChunk) error {
 	}
 	if n := len(chunk.Data); n > 0 && (to == p.stderr || p.shared) {
 		p.midLine = chunk.Data[n-1] != '\n'
+	}
+	if filter := p.filters[to]; filter != nil {
+		chunk.Data = []byte(filter.Next(chunk.Data))
+		p.tinted = p.tinted || bytes.ContainsRune(chunk.Data, 0x1b)
 	}
 	_, err := to.Write(chunk.Data)
 	return err
@@ -175,5 +204,6 @@ func (p *progress) close() {
 		p.ticker.Stop()
 		p.ticker = nil
 	}
+	p.untint()
 	p.erase()
 }

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -34,7 +35,7 @@ progress goes to stderr. With --json, stdout has only the result.`,
 			if err != nil {
 				return err
 			}
-			return a.drive(func(e *engine.Engine) (*engine.Run, error) { return e.Start(cmd.Context(), wf, opts) })
+			return a.drive(cmd.Context(), "", func(e *engine.Engine) (*engine.Run, error) { return e.Start(cmd.Context(), wf, opts) })
 		},
 	}
 	flags.add(cmd, " (default auto)")
@@ -54,7 +55,7 @@ the workflow, so only its secrets need to be in the environment.`,
 			if err != nil {
 				return err
 			}
-			return a.drive(func(e *engine.Engine) (*engine.Run, error) { return e.Resume(cmd.Context(), args[0], opts) })
+			return a.drive(cmd.Context(), args[0], func(e *engine.Engine) (*engine.Run, error) { return e.Resume(cmd.Context(), args[0], opts) })
 		},
 	}
 	flags.add(cmd, asBefore)
@@ -78,7 +79,7 @@ workflow, to try something else without paying for the earlier steps twice.`,
 			if err != nil {
 				return err
 			}
-			return a.drive(func(e *engine.Engine) (*engine.Run, error) { return e.Fork(cmd.Context(), args[0], opts) })
+			return a.drive(cmd.Context(), args[0], func(e *engine.Engine) (*engine.Run, error) { return e.Fork(cmd.Context(), args[0], opts) })
 		},
 	}
 	cmd.Flags().StringVar(&opts.From, "from", "", "the first `step` to run again")
@@ -102,7 +103,7 @@ fails; in a gate's check, the comment is then the feedback for the next attempt.
 			if err != nil {
 				return err
 			}
-			return a.drive(func(e *engine.Engine) (*engine.Run, error) {
+			return a.drive(cmd.Context(), args[0], func(e *engine.Engine) (*engine.Run, error) {
 				answered, err := e.Approve(cmd.Context(), args[0], args[1], !reject, comment)
 				if err != nil {
 					return nil, err
@@ -122,12 +123,14 @@ fails; in a gate's check, the comment is then the feedback for the next attempt.
 	return a.jsonFlag(cmd)
 }
 
-// drive shows a run as it goes, and its result.
-func (a *app) drive(execute func(*engine.Engine) (*engine.Run, error)) error {
+// drive shows a run as it goes, and its result. from is the run that it starts out from, if any.
+func (a *app) drive(ctx context.Context, from string, execute func(*engine.Engine) (*engine.Run, error)) error {
 	e, err := a.engine()
 	if err != nil {
 		return err
 	}
+	defer e.Store.Close()
+	a.progress.guardTerminal()
 	// A reader that goes away, as head does, is no reason to lose a step.
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
 	if a.json {
@@ -135,11 +138,13 @@ func (a *app) drive(execute func(*engine.Engine) (*engine.Run, error)) error {
 	}
 	run, err := execute(e)
 	if run == nil {
+		a.offerSoundStep(ctx, e, from, err)
 		return err
 	}
 	switch {
 	case err != nil:
 		a.next = howToContinue(run, err)
+		a.offerSoundStep(ctx, e, run.ID, err)
 	case run.Status == engine.Succeeded:
 		a.progress.note("run %s succeeded%s", run.ID, usageText("; its agents used ", run.Usage))
 	default:

@@ -125,6 +125,10 @@ type Caps struct {
 	RuntimeImage bool
 	// Shell is set if commands really run, from the image, with Cmd.Run going to its sh.
 	Shell bool
+	// Users is set if commands can run as, and files belong to, others than root.
+	Users bool
+	// Limits is set if all of ContainerSpec.Resources is enforced.
+	Limits bool
 	// Xattrs is set if snapshots keep user extended attributes and ACLs. File
 	// capabilities are always kept.
 	Xattrs bool

@@ -95,5 +95,9 @@ func (e *Engine) importSaved(ctx context.Context, alias string, save func(io.Wri
 
 // tempFile makes a file in the store, which unlike /tmp is sure to be private and on a disk.
 func (e *Engine) tempFile() (*os.File, error) {
-	return os.CreateTemp(filepath.Join(e.Store.Dir(), "tmp"), "scratch-")
+	dir, err := e.Store.TempDir()
+	if err != nil {
+		return nil, err
+	}
+	return os.CreateTemp(dir, "scratch-")
 }

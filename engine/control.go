@@ -70,7 +70,7 @@ type RemoveOptions struct {
 	Force bool
 }
 
-// Remove deletes a run that is not running, with whatever it left on its backends. Its blobs stay.
+// Remove deletes a run that is not running, with whatever it left on its backends. Its blobs stay until GC.
 // A run whose sandboxes cannot be reached is kept, as the only record of them, unless opts says otherwise.
 func (e *Engine) Remove(ctx context.Context, id string, opts RemoveOptions) error {
 	journal, run, err := e.hold(ctx, id)
@@ -81,7 +81,7 @@ func (e *Engine) Remove(ctx context.Context, id string, opts RemoveOptions) erro
 			return fault.Newf(container.ErrUnavailable, "run %s crashed and may have left sandboxes, so it is kept: %v; to remove it all the same, add --force", id, stranded)
 		}
 	}
-	if err != nil && !errors.Is(err, state.ErrDamaged) && !errors.Is(err, state.ErrNewerFormat) {
+	if err != nil && !unreadable(err) {
 		return err
 	}
 	return e.explain(ctx, id, e.Store.RemoveRun(ctx, id))

@@ -63,6 +63,8 @@ type BackendRequest struct {
 	Secrets    map[string]string
 	HostAccess bool
 	Egress     container.Egress
+	// Runtime is Options.Runtime. A backend that cannot honour it must be refused.
+	Runtime string
 }
 
 // Options are the choices for one turn at a run. What is set stays so for later turns.
@@ -71,6 +73,8 @@ type Options struct {
 	Backend string
 	// MaxSnapshotBytes replaces every sandbox's snapshot size cap.
 	MaxSnapshotBytes int64
+	// Runtime names an OCI runtime for the sandboxes, such as gVisor's runsc.
+	Runtime string
 	// HostAccess lets the run's labs reach into the host.
 	HostAccess bool
 	// Budget replaces the workflow's limits, each if it is set.
@@ -130,6 +134,7 @@ func (e *Engine) prepare(ctx context.Context, wf *workflow.Workflow, opts StartO
 		return err
 	}
 	started.Name, started.Workflow, started.Nonce, started.Backend = wf.Name, wf.Text, randomText(10), opts.Backend
+	started.Runtime = opts.Runtime
 	for _, step := range wf.Steps {
 		started.Steps = append(started.Steps, step.ID)
 	}
@@ -179,6 +184,7 @@ func (e *Engine) hold(ctx context.Context, id string) (state.Journal, *Run, erro
 	}
 	// The request may have been meant for a holder that died before it saw it.
 	_ = os.Remove(e.cancelFile(id))
+	e.removeStoredLogs(run)
 	return journal, run, nil
 }
 

@@ -66,7 +66,8 @@ func (x *execution) attach(ctx context.Context, opts Options) (err error) {
 	req := BackendRequest{
 		Name: cmp.Or(opts.Backend, run.Backend, run.start.Backend), Label: run.label(),
 		Workflow: x.wf, Secrets: x.secrets.shown, HostAccess: opts.HostAccess || before.HostAccess,
-		Egress: container.Egress{Secrets: x.secrets.bound, Log: x.logConnection},
+		Egress:  container.Egress{Secrets: x.secrets.bound, Log: x.logConnection},
+		Runtime: cmp.Or(opts.Runtime, run.runtime()),
 	}
 	backend, name, err := x.Open(ctx, req)
 	if err != nil {
@@ -74,7 +75,7 @@ func (x *execution) attach(ctx context.Context, opts Options) (err error) {
 	}
 	x.backend = backend
 	x.attached = runAttached{
-		Backend: name, Simulated: !backend.Capabilities().Shell, HostAccess: req.HostAccess,
+		Backend: name, Runtime: req.Runtime, Simulated: !backend.Capabilities().Shell, HostAccess: req.HostAccess,
 		MaxSnapshotBytes: cmp.Or(opts.MaxSnapshotBytes, before.MaxSnapshotBytes),
 		Budget: workflow.Budget{
 			USD:    cmp.Or(opts.Budget.USD, before.Budget.USD, x.wf.Budget.USD),

@@ -25,7 +25,7 @@ type ForkOptions struct {
 // Fork starts a new run that has a parent's results and files up to a step, and
 // executes it from there. Its results are those of Start.
 func (e *Engine) Fork(ctx context.Context, parentID string, opts ForkOptions) (*Run, error) {
-	parent, records, err := e.read(ctx, parentID)
+	parent, records, err := e.readUpToDamage(ctx, parentID)
 	if err != nil {
 		return nil, err
 	}

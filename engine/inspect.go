@@ -34,6 +34,18 @@ func (e *Engine) read(ctx context.Context, id string) (*Run, []state.Record, err
 	return run, records, err
 }
 
+// readUpToDamage is read that makes do, after a warning, with the records that come before any damage.
+func (e *Engine) readUpToDamage(ctx context.Context, id string) (*Run, []state.Record, error) {
+	records, err := e.Store.ReadRun(ctx, id)
+	if err != nil && (len(records) == 0 || !errors.Is(err, state.ErrDamaged)) {
+		return nil, nil, e.explain(ctx, id, err)
+	} else if err != nil {
+		e.observe(Event{Kind: EventWarning, Run: id, Message: err.Error() + "; using the records before it"})
+	}
+	run, err := fold(id, records)
+	return run, records, err
+}
+
 // List returns all runs, newest first. One that cannot be read has the status Unreadable.
 func (e *Engine) List(ctx context.Context) ([]*Run, error) {
 	ids, err := e.Store.Runs(ctx)
@@ -59,7 +71,7 @@ func (e *Engine) explain(ctx context.Context, id string, err error) error {
 	case errors.Is(err, state.ErrRunHeld):
 		return fmt.Errorf("%w; follow it with belay logs -f %s, or stop it with belay cancel %[2]s", err, id)
 	case errors.Is(err, state.ErrDamaged):
-		return fmt.Errorf("%w; put back a good copy of the file", err)
+		return fmt.Errorf("%w; put back a good copy of the file, or see belay verify %s", err, id)
 	case errors.Is(err, state.ErrNoSuchRun):
 		if ids, _ := e.Store.Runs(ctx); len(ids) > 0 {
 			return fmt.Errorf("%w; %s", err, suggest.Hint(id, ids))

@@ -30,6 +30,20 @@ func (e *Engine) liveLog(id string, seq int) string {
 	return filepath.Join(e.Store.RunDir(id), "log-"+strconv.Itoa(seq))
 }
 
+// removeStoredLogs deletes the live files that a dead holder had no time to.
+func (e *Engine) removeStoredLogs(run *Run) {
+	entries, _ := os.ReadDir(e.Store.RunDir(run.ID)) // they only take space
+	live := map[string]bool{}
+	for _, entry := range entries {
+		live[entry.Name()] = true
+	}
+	for _, l := range logsBelow(&run.top, nil) {
+		if name := e.liveLog(run.ID, l.seq); l.log != "" && live[filepath.Base(name)] {
+			_ = os.Remove(name)
+		}
+	}
+}
+
 // logWriter masks an attempt's output, saves it, and shows it to the observer.
 type logWriter struct {
 	blobs      state.Blobs

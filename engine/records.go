@@ -47,8 +47,9 @@ type runStarted struct {
 	Copies []packedCopy               `json:"copies,omitempty"`
 	// Nonce tells the run from others of the same ID, in other stores or since removed.
 	Nonce string `json:"nonce"`
-	// Backend is the one that was asked for.
+	// Backend and Runtime are those that were asked for.
 	Backend string `json:"backend,omitempty"`
+	Runtime string `json:"runtime,omitempty"`
 	// Origin and Inherited are set for a fork. The records are the parent's about the steps that it keeps.
 	Origin    *Origin        `json:"origin,omitempty"`
 	Inherited []state.Record `json:"inherited,omitempty"`
@@ -66,6 +67,7 @@ type packedCopy struct {
 // runAttached says that a process has taken the run up. It comes before all that the process creates.
 type runAttached struct {
 	Backend string `json:"backend"`
+	Runtime string `json:"runtime,omitempty"`
 	// Simulated is set for a backend that runs no commands.
 	Simulated        bool            `json:"simulated,omitempty"`
 	MaxSnapshotBytes int64           `json:"max_snapshot_bytes,omitempty"`

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"encoding/json"
 	"strings"
 	"time"
@@ -188,6 +189,8 @@ func (r *Run) Progress() (done, total int) {
 func (r *Run) workflow() (*workflow.Workflow, error) {
 	return workflow.Parse(r.start.File, []byte(r.start.Workflow))
 }
+
+func (r *Run) runtime() string { return cmp.Or(r.attached.Runtime, r.start.Runtime) }
 
 // label marks what backends create for the run.
 func (r *Run) label() string { return r.ID + "-" + r.start.Nonce }

@@ -19,7 +19,7 @@ func (e *Engine) withBackend(ctx context.Context, run *Run, name string, fn func
 	secrets, _ := e.secrets(wf) // a look needs none, and a lab gets stand-ins for those that are not set
 	backend, _, err := e.Open(ctx, BackendRequest{
 		Name: cmp.Or(name, run.Backend), Label: run.visitLabel(),
-		Workflow: wf, Secrets: secrets.shown, HostAccess: run.attached.HostAccess,
+		Workflow: wf, Secrets: secrets.shown, HostAccess: run.attached.HostAccess, Runtime: run.runtime(),
 	})
 	if err != nil {
 		return err

@@ -8,12 +8,15 @@ import (
 	"testing"
 
 	"go.uber.org/goleak"
+
+	"github.com/belay-run/belay/backends/local"
 )
 
 // bin is the directory of the programs under test.
 var bin string
 
 func TestMain(m *testing.M) {
+	_ = local.Unshare() // each test says why it cannot run
 	var err error
 	if bin, err = os.MkdirTemp("", "belay-bin-"); err == nil {
 		err = build()

@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -26,6 +27,8 @@ type user struct {
 	*testing.T
 	dir, home string
 	env       []string
+	// through, if set, is a command that runs belay.
+	through []string
 }
 
 func newUser(t *testing.T, backends ...string) *user {
@@ -61,7 +64,8 @@ func (u *user) write(workflow string) {
 }
 
 func (u *user) command(args ...string) *exec.Cmd {
-	cmd := exec.CommandContext(u.Context(), filepath.Join(bin, "belay"), args...)
+	args = slices.Concat(u.through, []string{filepath.Join(bin, "belay")}, args)
+	cmd := exec.CommandContext(u.Context(), args[0], args[1:]...)
 	cmd.Dir, cmd.Env = u.dir, append(append(os.Environ(), "BELAY_HOME="+u.home), u.env...)
 	return cmd
 }
@@ -164,7 +168,9 @@ func (u *user) sandboxCgroups() (cgroups []string) {
 	for _, file := range files {
 		var paths map[string]string
 		data, err := os.ReadFile(file)
-		testbed.Check(u, errors.Join(err, json.Unmarshal(data, &paths)))
+		if len(data) > 0 || err != nil { // else its writer was killed, before it made any
+			testbed.Check(u, errors.Join(err, json.Unmarshal(data, &paths)))
+		}
 		for _, p := range paths {
 			cgroups = append(cgroups, p)
 		}
@@ -172,7 +178,7 @@ func (u *user) sandboxCgroups() (cgroups []string) {
 	return cgroups
 }
 
-// wantNothingLeft looks for containers, sandbox directories and mounts.
+// wantNothingLeft looks for containers, sandbox directories, unfinished writes and mounts.
 func (u *user) wantNothingLeft(id, backend string) {
 	u.Helper()
 	if backend == "docker" {
@@ -180,8 +186,10 @@ func (u *user) wantNothingLeft(id, backend string) {
 			u.Errorf("containers are left: %+v", left)
 		}
 	}
-	if left, _ := filepath.Glob(filepath.Join(u.home, "sandboxes", "*")); len(left) > 0 {
-		u.Errorf("sandboxes are left: %q", left)
+	for _, pattern := range []string{"sandboxes/*", "tmp/*", "cache/*/*.partial"} {
+		if left, _ := filepath.Glob(filepath.Join(u.home, pattern)); len(left) > 0 {
+			u.Errorf("these are left: %q", left)
+		}
 	}
 	tables, _ := filepath.Glob("/proc/[0-9]*/mountinfo")
 	for _, table := range tables {

@@ -31,7 +31,8 @@ type Blobs interface {
 	// match its digest, reading ends with ErrDamaged in place of io.EOF.
 	Open(ctx context.Context, d digest.Digest) (io.ReadCloser, error)
 
-	// Has reports whether the blob is stored, without reading it.
+	// Has reports whether the blob is stored, without reading it. If so, it is
+	// as safe to refer to as after a Put.
 	Has(ctx context.Context, d digest.Digest) (bool, error)
 }
 

@@ -9,6 +9,8 @@ import (
 	"os"
 	"sync"
 	"time"
+
+	"github.com/belay-run/belay/internal/durable"
 )
 
 // Journal is the right to append to one run, which one holder has at a time.
@@ -44,7 +46,7 @@ func openJournal(f *os.File) (*fileJournal, []Record, error) {
 		}
 	}
 	// The last holder may have died between writing a record and syncing it.
-	if err := f.Sync(); err != nil {
+	if err := durable.Sync(f); err != nil {
 		return nil, nil, err
 	}
 	return &fileJournal{file: f, seq: len(records)}, records, nil
@@ -62,7 +64,7 @@ func (j *fileJournal) Append(ctx context.Context, recordType string, data json.R
 		return Record{}, err
 	}
 	if _, err = j.file.Write(line); err == nil {
-		err = j.file.Sync()
+		err = durable.Sync(j.file)
 	}
 	if err != nil {
 		// Another record after half of this one would turn a torn tail into damage.

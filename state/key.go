@@ -39,9 +39,13 @@ func (s *Store) Key() ([]byte, error) {
 func (s *Store) makeKey(file string) error {
 	key := make([]byte, 32)
 	_, _ = rand.Read(key) // never fails
-	draft := filepath.Join(s.tmpDir(), "key-"+rand.Text())
+	tmp, err := s.TempDir()
+	if err != nil {
+		return err
+	}
+	draft := filepath.Join(tmp, "key-"+rand.Text())
 	defer os.Remove(draft)
-	err := durable.WriteFile(s.tmpDir(), func(w io.Writer) (string, error) {
+	err = durable.WriteFile(tmp, func(w io.Writer) (string, error) {
 		_, err := fmt.Fprintf(w, "belay-key 1 %s\n", hex.EncodeToString(key))
 		return draft, err
 	})

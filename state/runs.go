@@ -2,6 +2,7 @@ package state
 
 import (
 	"context"
+	"crypto/rand"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -14,6 +15,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/belay-run/belay/internal/dirlock"
 	"github.com/belay-run/belay/internal/durable"
 	"github.com/belay-run/belay/internal/fault"
 )
@@ -51,7 +53,7 @@ func (s *Store) CreateRun(ctx context.Context, id, recordType string, data json.
 	if err := CheckRunID(id); err != nil {
 		return nil, Record{}, err
 	}
-	dir, err := os.MkdirTemp(s.tmpDir(), "run-")
+	dir, err := s.scratch()
 	if err != nil {
 		return nil, Record{}, err
 	}
@@ -66,7 +68,7 @@ func (s *Store) CreateRun(ctx context.Context, id, recordType string, data json.
 		err = errors.Join(unix.Flock(int(f.Fd()), unix.LOCK_EX), durable.SyncDir(dir))
 	}
 	if err == nil {
-		err = durable.Rename(dir, s.RunDir(id))
+		err = s.moveRun(dir, s.RunDir(id))
 	}
 	if errors.Is(err, fs.ErrExist) {
 		err = fault.Newf(ErrRunExists, "there is already a run %s", id)
@@ -78,6 +80,27 @@ func (s *Store) CreateRun(ctx context.Context, id, recordType string, data json.
 	return journal, first, nil
 }
 
+func (s *Store) scratch() (string, error) {
+	tmp, err := s.TempDir()
+	if err != nil {
+		return "", err
+	}
+	return os.MkdirTemp(tmp, "run-")
+}
+
+// moveRun durably adds or removes a run, at a time when Collect is not counting them.
+func (s *Store) moveRun(from, to string) error {
+	noCollect, err := dirlock.Share(s.blobs.dir)
+	if err != nil {
+		return err
+	}
+	defer noCollect.Close()
+	if err := os.Rename(from, to); err != nil {
+		return err
+	}
+	return durable.SyncDir(s.runsDir())
+}
+
 // HoldRun takes a run for writing and returns its records, or fails with
 // ErrRunHeld. The hold ends with Close or with the process.
 func (s *Store) HoldRun(ctx context.Context, id string) (Journal, []Record, error) {
@@ -86,6 +109,9 @@ func (s *Store) HoldRun(ctx context.Context, id string) (Journal, []Record, erro
 		return nil, nil, err
 	}
 	journal, records, err := openJournal(f)
+	if err == nil {
+		err = durable.SyncDir(s.runsDir()) // its maker may have died before that
+	}
 	if err != nil {
 		_ = f.Close()
 		return nil, nil, err
@@ -148,12 +174,12 @@ func (s *Store) RemoveRun(ctx context.Context, id string) error {
 		return err
 	}
 	defer f.Close()
-	trash, err := os.MkdirTemp(s.tmpDir(), "removed-")
-	if err != nil {
+	// Moving it is enough, and takes no room on a full disk: in tmp it is a leftover.
+	trash := filepath.Join(s.tmpDir(), rand.Text())
+	if err := s.moveRun(s.RunDir(id), trash); err != nil {
 		return err
 	}
-	err = os.Rename(s.RunDir(id), filepath.Join(trash, id))
-	return errors.Join(err, durable.SyncDir(s.runsDir()), os.RemoveAll(trash))
+	return os.RemoveAll(trash)
 }
 
 func (s *Store) openRun(id string, flag int) (*os.File, error) {
@@ -176,7 +202,7 @@ func (s *Store) lockRun(ctx context.Context, id string) (*os.File, error) {
 			return nil, err
 		}
 		err = unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB)
-		if err == nil && stillLinked(f) {
+		if err == nil && dirlock.StillLinked(f) {
 			return f, nil
 		}
 		_ = f.Close()
@@ -188,14 +214,4 @@ func (s *Store) lockRun(ctx context.Context, id string) (*os.File, error) {
 		}
 	}
 	return nil, ctx.Err()
-}
-
-// stillLinked reports whether f is still the file at the path it was opened by.
-func stillLinked(f *os.File) bool {
-	opened, err := f.Stat()
-	if err != nil {
-		return false
-	}
-	current, err := os.Stat(f.Name())
-	return err == nil && os.SameFile(opened, current)
 }

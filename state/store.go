@@ -42,7 +42,7 @@ func Open(dir string) (*Store, error) {
 		return nil, err
 	}
 	s := &Store{dir: dir}
-	s.blobs = &dirBlobs{dir: filepath.Join(dir, "blobs", "sha256"), tmp: s.tmpDir()}
+	s.blobs = &dirBlobs{dir: filepath.Join(dir, "blobs", "sha256"), lease: &lease{parent: s.tmpDir()}}
 	if err := s.init(); err != nil {
 		return nil, fmt.Errorf("open the state directory %s: %w", dir, err)
 	}
@@ -77,11 +77,24 @@ func (s *Store) init() error {
 	if !fresh {
 		return nil
 	}
-	return durable.WriteFile(s.tmpDir(), func(w io.Writer) (string, error) {
+	// An earlier try may have made the directories, and died before it synced them.
+	_ = durable.SyncDir(filepath.Dir(s.dir)) // which may be another's, and unreadable
+	tmp, err := s.TempDir()
+	if err = errors.Join(err, durable.SyncDir(filepath.Dir(s.blobs.dir)), durable.SyncDir(s.dir)); err != nil {
+		return err
+	}
+	return durable.WriteFile(tmp, func(w io.Writer) (string, error) {
 		_, err := fmt.Fprintf(w, "belay-store %d\n", storeVersion)
 		return marker, err
 	})
 }
+
+// Close removes the store's temporary files, and lets Collect have the blobs that
+// were put and that nothing names. The end of the process has the same effect in time.
+func (s *Store) Close() error { return s.blobs.lease.close() }
+
+// TempDir returns a private directory beside the blobs, which lasts until Close.
+func (s *Store) TempDir() (string, error) { return s.blobs.lease.dir() }
 
 // Dir returns the store's directory.
 func (s *Store) Dir() string { return s.dir }

@@ -24,6 +24,7 @@ import (
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/internal/fault"
 	"github.com/belay-run/belay/internal/imageref"
+	"github.com/belay-run/belay/internal/labfile"
 	"github.com/belay-run/belay/state"
 	"github.com/belay-run/belay/state/snapshot"
 )
@@ -74,6 +75,9 @@ func WithWarnings(warn func(message string)) Option { return func(b *Backend) { 
 // WithEgress sets up the proxy of the sandboxes that have one.
 func WithEgress(egress container.Egress) Option { return func(b *Backend) { b.egress = egress } }
 
+// WithRuntime is docker.WithRuntime. Such a backend refuses labs.
+func WithRuntime(name string) Option { return func(b *Backend) { b.daemon.Runtime = name } }
+
 // WithHostAccess lets projects do what is otherwise refused with ErrHostAccess.
 func WithHostAccess() Option { return func(b *Backend) { b.hostAccess = true } }
 
@@ -120,7 +124,7 @@ func (b *Backend) PrepareImage(ctx context.Context, image string, progress func(
 	if _, isLab := imageref.ParseLab(image); !isLab {
 		return b.images.PrepareImage(ctx, image, progress)
 	}
-	stored, err := loadDocument(ctx, b.blobs, image)
+	stored, err := labfile.Load(ctx, b.blobs, image)
 	if err != nil {
 		return "", err
 	}

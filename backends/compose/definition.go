@@ -1,7 +1,6 @@
 package compose
 
 import (
-	"bytes"
 	"context"
 	"crypto/aes"
 	"crypto/cipher"
@@ -13,26 +12,9 @@ import (
 	"github.com/compose-spec/compose-go/v2/types"
 
 	"github.com/belay-run/belay/internal/fault"
-	"github.com/belay-run/belay/internal/imageref"
+	"github.com/belay-run/belay/internal/labfile"
 	"github.com/belay-run/belay/state"
 )
-
-const (
-	documentKind     = "belay.compose"
-	documentVersion  = 1
-	maxDocumentBytes = 64 << 20
-)
-
-// document is a stored project. docs/formats.md describes it.
-type document struct {
-	Kind    string `json:"kind"`
-	Version int    `json:"version"`
-	// Images has each service's pinned image.
-	Images map[string]string `json:"images"`
-	// Definition is a definition as JSON, sealed with AES-256-GCM if Sealed is set.
-	Definition []byte `json:"definition"`
-	Sealed     bool   `json:"sealed,omitempty"`
-}
 
 // definition is all of a project that may be secret.
 type definition struct {
@@ -64,7 +46,7 @@ func (b *Backend) sealer() (cipher.AEAD, error) {
 }
 
 func (b *Backend) saveDefinition(ctx context.Context, d *definition, images map[string]string) (ref string, err error) {
-	doc := document{Kind: documentKind, Version: documentVersion, Images: images, Sealed: b.key != nil}
+	doc := &labfile.Document{Images: images, Sealed: b.key != nil}
 	if doc.Definition, err = json.Marshal(d); err != nil {
 		return "", err
 	}
@@ -75,35 +57,11 @@ func (b *Backend) saveDefinition(ctx context.Context, d *definition, images map[
 		}
 		doc.Definition = sealer.Seal(nil, nil, doc.Definition, nil)
 	}
-	data, err := json.Marshal(doc)
-	if err != nil {
-		return "", err
-	}
-	if len(data) > maxDocumentBytes {
-		return "", invalid("the project, with its configs and secrets, is over the limit of %d MiB", maxDocumentBytes>>20)
-	}
-	stored, err := b.blobs.Put(ctx, bytes.NewReader(data))
-	return imageref.Lab(stored), err
-}
-
-func loadDocument(ctx context.Context, blobs state.Blobs, ref string) (*document, error) {
-	d, _ := imageref.ParseLab(ref) // the store refuses a bad digest
-	data, err := state.ReadBlob(ctx, blobs, d, maxDocumentBytes)
-	if err != nil {
-		return nil, err
-	}
-	doc := new(document)
-	switch err := json.Unmarshal(data, doc); {
-	case doc.Kind == documentKind && doc.Version > documentVersion:
-		return nil, fault.Newf(state.ErrNewerFormat, "the lab %s has format %d, and this belay reads up to %d; upgrade belay", ref, doc.Version, documentVersion)
-	case err != nil || doc.Kind != documentKind:
-		return nil, invalid("%s is not a stored Compose project", ref)
-	}
-	return doc, nil
+	return labfile.Save(ctx, b.blobs, doc)
 }
 
 // open returns a stored project's definition, with the secrets filled in.
-func (b *Backend) open(ctx context.Context, doc *document) (*definition, *types.Project, error) {
+func (b *Backend) open(ctx context.Context, doc *labfile.Document) (*definition, *types.Project, error) {
 	data := doc.Definition
 	if doc.Sealed {
 		wrongKey := invalid("the lab was stored under another key; use the key of the store that it came from")

@@ -6,6 +6,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/belay-run/belay/internal/labfile"
 	"github.com/belay-run/belay/internal/testbed"
 	"github.com/belay-run/belay/state"
 	"github.com/belay-run/belay/state/snapshot"
@@ -26,7 +27,7 @@ func TestGoldenLabOpens(t *testing.T) {
 		testbed.Equal(t, "file", testbed.Untar(t, archive.String())["file"], want)
 	}
 
-	doc, err := loadDocument(ctx, b.blobs, manifest.Image)
+	doc, err := labfile.Load(ctx, b.blobs, manifest.Image)
 	testbed.Check(t, err)
 	_, project, err := b.open(ctx, doc)
 	testbed.Check(t, err)

@@ -26,6 +26,7 @@ import (
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/internal/egress"
 	"github.com/belay-run/belay/internal/fault"
+	"github.com/belay-run/belay/internal/labfile"
 	"github.com/belay-run/belay/internal/suggest"
 	"github.com/belay-run/belay/state/snapshot"
 )
@@ -96,7 +97,7 @@ func (l *lab) plan(ctx context.Context) (*definition, error) {
 	if err := sandbox.CheckSettings(&settled); err != nil {
 		return nil, err
 	}
-	doc, err := loadDocument(ctx, l.blobs, l.manifest.Image)
+	doc, err := labfile.Load(ctx, l.blobs, l.manifest.Image)
 	if err != nil {
 		return nil, err
 	}

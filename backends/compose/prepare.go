@@ -67,6 +67,9 @@ func (b *Backend) prepare(ctx context.Context, source container.Compose, pull bo
 }
 
 func (b *Backend) needInit(ctx context.Context) error {
+	if b.daemon.Runtime != "" {
+		return invalid("a lab cannot run under the runtime %s, which hides its files from belay; use the daemon's usual one", b.daemon.Runtime)
+	}
 	arch, err := b.daemon.Arch(ctx)
 	if err == nil && !b.daemon.HasInit() {
 		err = fault.Newf(container.ErrUnavailable, "a lab needs belay-init for linux/%s; %s", arch, guest.HowToInstall)

@@ -63,6 +63,10 @@ func WithEgress(egress container.Egress) Option { return func(b *Backend) { b.eg
 // reads all of the sandbox's files, and keeps what Capabilities says.
 func WithPlainAPI() Option { return func(b *Backend) { b.daemon.Plain.Store(true) } }
 
+// WithRuntime runs sandboxes under one of the daemon's runtimes, such as gVisor's
+// runsc. Files then go through the archive API, as with WithPlainAPI.
+func WithRuntime(name string) Option { return func(b *Backend) { b.daemon.Runtime = name } }
+
 // New returns a backend whose containers are named and labelled after runID, and
 // whose snapshots go to blobs. It does not contact the daemon.
 func New(cli *client.Client, runID string, blobs state.Blobs, opts ...Option) (*Backend, error) {

@@ -6,16 +6,20 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"net/http"
 	"net/http/httptest"
 	"net/http/httputil"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 
+	"github.com/docker/docker/api"
 	dockerimage "github.com/docker/docker/api/types/image"
 	"github.com/docker/docker/client"
 	"github.com/google/go-containerregistry/pkg/compression"
@@ -92,20 +96,64 @@ func TestNetworkHelperAndCap(t *testing.T) {
 
 // proxy returns a client whose requests go to the daemon, and are counted.
 func proxy(t *testing.T, requests *atomic.Int32) *client.Client {
-	daemon := dockertest.Client(t)
-	transport := &http.Transport{DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) { return daemon.Dialer()(ctx) }}
-	server := httptest.NewServer(&httputil.ReverseProxy{Transport: transport, FlushInterval: -1, Rewrite: func(r *httputil.ProxyRequest) {
+	return through(t, &httputil.ReverseProxy{Rewrite: func(r *httputil.ProxyRequest) {
 		// How often a command is polled depends on the machine's speed.
 		if !strings.HasSuffix(r.In.URL.Path, "/json") {
 			requests.Add(1)
 		}
-		r.Out.URL.Scheme, r.Out.URL.Host = "http", "docker"
 	}})
+}
+
+// through returns a client whose requests go to the daemon by way of a proxy.
+func through(t *testing.T, proxy *httputil.ReverseProxy) *client.Client {
+	daemon, rewrite := dockertest.Client(t), proxy.Rewrite
+	transport := &http.Transport{DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) { return daemon.Dialer()(ctx) }}
+	proxy.Transport, proxy.FlushInterval, proxy.Rewrite = transport, -1, func(r *httputil.ProxyRequest) {
+		r.Out.URL.Scheme, r.Out.URL.Host = "http", "docker"
+		rewrite(r)
+	}
+	server := httptest.NewServer(proxy)
 	t.Cleanup(func() { server.Close(); transport.CloseIdleConnections() })
 	cli, err := client.NewClientWithOpts(client.WithHost("tcp://"+server.Listener.Addr().String()), client.WithAPIVersionNegotiation())
 	testbed.Check(t, err)
 	t.Cleanup(func() { _ = cli.Close() })
 	return cli
+}
+
+// The daemon is made to look like a current one on the containerd image store.
+func TestNewerDaemonWithoutGraphDriver(t *testing.T) {
+	testbed.UseInit(t)
+	daemon := dockertest.Client(t)
+	_, err := daemon.ServerVersion(t.Context())
+	testbed.Check(t, err)
+	versioned := regexp.MustCompile(`^/v[0-9.]+`)
+	var asked sync.Map
+	cli := through(t, &httputil.ReverseProxy{
+		Rewrite: func(r *httputil.ProxyRequest) {
+			asked.Store(versioned.FindString(r.In.URL.Path), true)
+			r.Out.URL.Path = versioned.ReplaceAllString(r.In.URL.Path, "/v"+daemon.ClientVersion())
+		},
+		ModifyResponse: func(r *http.Response) error {
+			if r.Header.Set("Api-Version", "1.52"); !strings.HasSuffix(r.Request.URL.Path, "/json") {
+				return nil
+			}
+			body, err := io.ReadAll(r.Body)
+			r.Body = io.NopCloser(bytes.NewReader(bytes.ReplaceAll(body, []byte(`"GraphDriver"`), []byte(`"UnknownToUs"`))))
+			return err
+		},
+	})
+	b, err := docker.New(cli, rand.Text(), state.NewMemoryBlobs())
+	testbed.Check(t, err)
+	defer b.Close()
+	h := create(t, b, container.ContainerSpec{Image: testbed.BusyboxLayout(t)})
+	testbed.Sh(t, b, h, "echo kept > /file")
+	ref, err := b.Snapshot(t.Context(), h)
+	testbed.Check(t, err)
+	h, err = b.Restore(t.Context(), ref, "")
+	testbed.Check(t, err)
+	testbed.Equal(t, "file", testbed.Sh(t, b, h, "cat /file"), "kept")
+	_, newest := asked.Load("/v" + api.DefaultVersion)
+	testbed.Equal(t, "the newest version that both know was used", newest, true)
 }
 
 func TestRequestsDoNotGrowWithFiles(t *testing.T) {

@@ -2,7 +2,6 @@ package local
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -18,8 +17,10 @@ import (
 	_ "github.com/opencontainers/cgroups/devices" // lets cgroup managers apply device rules
 	"github.com/opencontainers/cgroups/manager"
 	"github.com/opencontainers/runc/libcontainer"
+	"github.com/opencontainers/runc/libcontainer/configs"
 	"github.com/opencontainers/runc/libcontainer/specconv"
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/sys/unix"
 
 	"github.com/belay-run/belay/backends/internal/sandbox"
 	"github.com/belay-run/belay/backends/local/internal/reexec"
@@ -42,6 +43,18 @@ const (
 type platform struct {
 	// initPath returns where belay-init is, or else "" after one warning.
 	initPath func() string
+	warned   sync.Map
+}
+
+// warnOnce passes on a warning that it has not before.
+func (b *Backend) warnOnce(message string) {
+	if _, again := b.warned.LoadOrStore(message, true); !again {
+		b.warn(message)
+	}
+}
+
+func (*platform) capabilities(caps *container.Caps) {
+	caps.Users, caps.Limits = !currentIDs().single(), ownControllers().limitsAll()
 }
 
 func (b *Backend) setUp() error {
@@ -59,23 +72,29 @@ func (b *Backend) setUp() error {
 }
 
 func (b *Backend) boot(ctx context.Context, plan *sandbox.Plan, image base) (_ sandbox.Machine, err error) {
-	layers, err := b.unpack(ctx, image.layers, plan.Layers)
+	held, err := makeSandboxDir(b.dir, b.runID, plan.ID)
 	if err != nil {
 		return nil, err
 	}
 	m := &machine{
-		dir:     filepath.Join(b.dir, sandboxesDir, b.runID+"@"+plan.ID),
+		dir: held.Name(), held: []io.Closer{held}, warn: b.warnOnce,
 		exclude: sandbox.Excludes(&plan.Settings), limitsMemory: plan.Settings.MemoryBytes > 0,
 		watcher: rootfs.Watcher{MinFiles: 1000}, // fewer are scanned in the time of a few syncs
-	}
-	if err := os.MkdirAll(m.dir, 0o700); err != nil {
-		return nil, err
 	}
 	defer func() {
 		if err != nil {
 			err = errors.Join(err, m.Destroy(ctx))
 		}
 	}()
+	layers, err := b.unpack(ctx, image.layers, plan.Layers)
+	for _, layer := range layers {
+		if layer.File != nil {
+			m.held = append(m.held, layer)
+		}
+	}
+	if err != nil {
+		return nil, fmt.Errorf("unpack a layer: %w", err)
+	}
 	// Overlayfs needs one lower directory, even for an image of no layers.
 	lowers := []string{filepath.Join(m.dir, "empty")}
 	for _, layer := range layers {
@@ -101,7 +120,8 @@ func (b *Backend) boot(ctx context.Context, plan *sandbox.Plan, image base) (_ s
 	return m, err
 }
 
-// unpack makes sure that the image's layers and then the snapshot's are in the cache.
+// unpack makes sure that the image's layers and then the snapshot's are in the
+// cache. Even with an error, it returns those that it has put to use.
 func (b *Backend) unpack(ctx context.Context, imageLayers []cacheable, saved []snapshot.Layer) ([]unpacked, error) {
 	wanted := slices.Clone(imageLayers)
 	for _, layer := range saved {
@@ -109,19 +129,16 @@ func (b *Backend) unpack(ctx context.Context, imageLayers []cacheable, saved []s
 			return tarstream.Open(func() (io.ReadCloser, error) { return layer.Open(ctx, b.blobs) }, tarstream.Layer)
 		}})
 	}
-	cache, layers := layerCache(filepath.Join(b.dir, layersDir)), make([]unpacked, len(wanted))
+	cache, layers := layerCache(filepath.Join(b.dir, currentIDs().layersDir())), make([]unpacked, len(wanted))
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(4)
 	for i, layer := range wanted {
 		group.Go(func() (err error) {
-			layers[i], err = cache.get(ctx, layer.key, layer.entries(ctx))
+			layers[i], err = cache.get(ctx, layer.key, currentIDs().withKnownOwners(layer.entries(ctx), b.warnOnce))
 			return err
 		})
 	}
-	if err := group.Wait(); err != nil {
-		return nil, fmt.Errorf("unpack a layer: %w", err)
-	}
-	return layers, nil
+	return layers, group.Wait()
 }
 
 // furnish does what stacking the layers leaves undone.
@@ -166,20 +183,27 @@ func furnish(merged *rootfs.Root, saved []unpacked, network container.NetworkMod
 
 // startInit starts PID 1. It must run on the thread that sees the overlay.
 func (m *machine) startInit(plan *sandbox.Plan, initPath string, binds []string) error {
-	spec := ociSpec(plan.ID, filepath.Join(m.dir, mergedDir), initPath, binds, &plan.Settings)
-	config, err := specconv.CreateLibcontainerConfig(&specconv.CreateOpts{CgroupName: plan.ID, Spec: spec})
+	resources, unenforced := ownControllers().resources(&plan.Settings)
+	for _, warning := range unenforced {
+		m.warn(warning)
+	}
+	config, err := specconv.CreateLibcontainerConfig(&specconv.CreateOpts{
+		Spec: ociSpec(filepath.Join(m.dir, mergedDir), initPath, binds, resources), CgroupName: cgroupName(plan.ID), RootlessCgroups: !currentIDs().whole(),
+	})
 	if err != nil {
 		return err
 	}
+	var processes unix.Rlimit
+	if !ownControllers().pids && unix.Getrlimit(unix.RLIMIT_NPROC, &processes) == nil {
+		// This stops a fork bomb, though all sandboxes of this process count toward it together.
+		most := min(processes.Max, uint64(max(sandbox.DefaultPids, plan.Settings.Pids)))
+		config.Rlimits = []configs.Rlimit{{Type: unix.RLIMIT_NPROC, Soft: most, Hard: most}}
+	}
+	m.rlimits = config.Rlimits
 	if m.cgroups, err = manager.New(config.Cgroups); err != nil {
 		return err
 	}
-	// Written before the cgroups exist, so that Sweep can always find them.
-	paths, err := json.Marshal(m.cgroups.GetPaths())
-	if err == nil {
-		err = os.WriteFile(filepath.Join(m.dir, cgroupsFile), paths, 0o600)
-	}
-	if err != nil {
+	if err := noteCgroups(m.dir, m.cgroups); err != nil {
 		return err
 	}
 	if m.container, err = libcontainer.Create(m.dir, "state", config); err != nil {

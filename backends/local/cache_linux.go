@@ -4,13 +4,14 @@ import (
 	"context"
 	"errors"
 	"io"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"strings"
 	"time"
 
-	"golang.org/x/sys/unix"
-
+	"github.com/belay-run/belay/backends/internal/sandbox"
+	"github.com/belay-run/belay/internal/dirlock"
 	"github.com/belay-run/belay/internal/durable"
 	"github.com/belay-run/belay/internal/fstree"
 	"github.com/belay-run/belay/internal/rootfs"
@@ -20,47 +21,72 @@ import (
 // name and renamed once it is on the disk, so one that exists is whole.
 type layerCache string
 
-// unpacked is the directory of one entry.
-type unpacked string
+// partialSuffix marks an entry that is being built, or being removed.
+const partialSuffix = ".partial"
 
-func (u unpacked) files() string { return filepath.Join(string(u), "fs") }
+// unpacked is the directory of one entry, which is in use until it is closed.
+type unpacked struct{ *os.File }
+
+func (u unpacked) files() string { return filepath.Join(u.Name(), "fs") }
 
 // linksFile lists the layer's hard links, as pairs of NUL-terminated paths: the first name, then another.
-func (u unpacked) linksFile() string { return filepath.Join(string(u), "links") }
+func (u unpacked) linksFile() string { return filepath.Join(u.Name(), "links") }
 
 // get returns the entry named key, unpacking layer if there is none.
 func (c layerCache) get(ctx context.Context, key string, layer fstree.Stream) (unpacked, error) {
 	entry := filepath.Join(string(c), key)
-	if _, err := os.Stat(entry); err == nil {
-		return unpacked(entry), nil
+	for {
+		held, err := dirlock.Share(entry)
+		if !errors.Is(err, fs.ErrNotExist) {
+			return unpacked{held}, err
+		}
+		if err = build(ctx, entry, layer); errors.Is(err, dirlock.ErrInUse) {
+			time.Sleep(10 * time.Millisecond)
+			err = ctx.Err()
+		}
+		if err != nil {
+			return unpacked{}, err
+		}
 	}
+}
+
+// build fails with dirlock.ErrInUse if another is at it.
+func build(ctx context.Context, entry string, layer fstree.Stream) (err error) {
+	partial := entry + partialSuffix
 	// The mode keeps other users from the setuid programs of images.
-	if err := os.MkdirAll(string(c), 0o700); err != nil {
-		return "", err
+	if err := os.MkdirAll(partial, 0o700); err != nil {
+		return err
 	}
-	lock, err := lockFile(ctx, entry+".lock")
-	if err != nil {
-		return "", err
+	taken, err := dirlock.TryTake(partial)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return err
 	}
-	defer lock.Close()
+	defer taken.Close()
 	if _, err := os.Stat(entry); err == nil {
-		return unpacked(entry), nil
+		return os.RemoveAll(partial)
 	}
-	partial := entry + ".partial"
-	if err = os.RemoveAll(partial); err == nil {
-		err = unpacked(partial).fill(ctx, layer)
-	}
-	if err == nil {
-		err = unix.Syncfs(int(lock.Fd()))
+	u := unpacked{taken}
+	if err = os.RemoveAll(u.files()); err == nil {
+		err = u.fill(ctx, layer)
 	}
 	if err == nil {
-		err = durable.Rename(partial, entry)
+		err = durable.SyncTree(partial)
 	}
 	if err != nil {
-		return "", errors.Join(err, os.RemoveAll(partial))
+		return errors.Join(err, os.RemoveAll(partial))
 	}
-	// Whoever waits on the lock, or makes a new one, finds the entry and stops.
-	return unpacked(entry), os.Remove(lock.Name())
+	return durable.Rename(partial, entry)
+}
+
+// evict removes an entry that has been taken. No crash leaves half of it under its name.
+func evict(entry string) error {
+	doomed := entry + "." + sandbox.NewID() + partialSuffix
+	if err := durable.Rename(entry, doomed); err != nil {
+		return err
+	}
+	return os.RemoveAll(doomed)
 }
 
 func (u unpacked) fill(ctx context.Context, layer fstree.Stream) error {
@@ -73,7 +99,7 @@ func (u unpacked) fill(ctx context.Context, layer fstree.Stream) error {
 	}
 	defer root.Close()
 	var links []byte
-	err = root.Unpack(rootfs.TrustedOverlay, func(sink fstree.Sink) error {
+	err = root.Unpack(currentIDs().overlay(), func(sink fstree.Sink) error {
 		return layer(func(e fstree.Entry, content io.Reader) error {
 			if err := ctx.Err(); err != nil {
 				return err
@@ -111,26 +137,4 @@ func (u unpacked) relink(merged *rootfs.Root) error {
 		}
 	}
 	return nil
-}
-
-// lockFile creates and locks a file. Closing it lets go.
-func lockFile(ctx context.Context, name string) (*os.File, error) {
-	f, err := os.OpenFile(name, os.O_RDWR|os.O_CREATE, 0o600)
-	if err != nil {
-		return nil, err
-	}
-	for {
-		err := unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB)
-		if err == nil {
-			return f, nil
-		}
-		if errors.Is(err, unix.EWOULDBLOCK) {
-			time.Sleep(10 * time.Millisecond)
-			err = ctx.Err()
-		}
-		if err != nil {
-			_ = f.Close()
-			return nil, err
-		}
-	}
 }

@@ -13,7 +13,10 @@ import (
 	"github.com/belay-run/belay/state"
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+func TestMain(m *testing.M) {
+	_ = local.Unshare() // each test says why it cannot run
+	goleak.VerifyTestMain(m)
+}
 
 // newBackend returns a backend that must leave no sandbox in dir.
 func newBackend(t *testing.T, dir string, blobs state.Blobs, opts ...local.Option) *local.Backend {

@@ -1,8 +1,10 @@
 package local
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"os"
 	"os/exec"
@@ -19,6 +21,7 @@ import (
 	"github.com/belay-run/belay/backends/internal/sandbox"
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/internal/fault"
+	"github.com/belay-run/belay/internal/fstree"
 	"github.com/belay-run/belay/internal/guest"
 	"github.com/belay-run/belay/internal/procs"
 )
@@ -37,6 +40,12 @@ func (m *machine) Start(ctx context.Context, cmd sandbox.Command) (sandbox.Proce
 	account, err := sandbox.LookupUser(ctx, m, cmd.User)
 	if err != nil {
 		return nil, err
+	}
+	ids := currentIDs()
+	account.Sgids = slices.DeleteFunc(account.Sgids, func(gid int) bool { return ids.single() || !ids.has(fstree.Owner{GID: gid}) })
+	if !ids.has(fstree.Owner{UID: account.Uid, GID: account.Gid}) {
+		m.warn(fmt.Sprintf("commands run as root in the sandbox and not as %s, since %s", cmp.Or(cmd.User, "root's group"), ids.shortage()))
+		account.Uid, account.Gid = 0, 0
 	}
 	if !slices.ContainsFunc(cmd.Env, func(kv string) bool { return strings.HasPrefix(kv, "HOME=") }) {
 		cmd.Env = append(cmd.Env, "HOME="+account.Home)
@@ -132,7 +141,7 @@ func (p *process) startUnserved(cmd *sandbox.Command, account *user.ExecUser) (w
 		Args: append([]string{program}, cmd.Argv[1:]...), Env: cmd.Env, Cwd: cmd.Dir,
 		UID: account.Uid, GID: account.Gid, AdditionalGroups: account.Sgids,
 		Stdin: p.stdin, Stdout: p.stdout.Child, Stderr: p.stderr.Child,
-		Rlimits: []configs.Rlimit{{Type: unix.RLIMIT_LOCKS, Soft: uint64(p.tag), Hard: unix.RLIM_INFINITY}},
+		Rlimits: append([]configs.Rlimit{{Type: unix.RLIMIT_LOCKS, Soft: uint64(p.tag), Hard: unix.RLIM_INFINITY}}, p.machine.rlimits...),
 	}
 	if err := p.machine.container.Start(child); err != nil {
 		return nil, err
@@ -178,8 +187,24 @@ func (p *process) Wait() (sandbox.Exit, error) {
 		return sandbox.Exit{}, unavailable("the whole sandbox was killed at its memory limit: %w", err)
 	case err != nil:
 		return sandbox.Exit{}, unavailable("%w", err)
+	case diskIsFull(p.machine.dir):
+		// Whatever the command made of that, it is no verdict on the command.
+		return sandbox.Exit{}, unavailable("the command may have failed to write its files: %w", unix.ENOSPC)
 	}
 	return sandbox.Exit{Code: status, OOMKilled: oom}, nil
+}
+
+func diskIsFull(dir string) bool {
+	var st unix.Statfs_t
+	if unix.Statfs(dir, &st) != nil || st.Blocks == 0 {
+		return false
+	}
+	free := st.Bavail
+	if currentIDs().whole() {
+		free = st.Bfree // root may use the reserve
+	}
+	// File systems refuse writes a little before they are full.
+	return free*uint64(st.Bsize) < 256<<10 || st.Files > 0 && st.Ffree == 0
 }
 
 func (p *process) Kill(context.Context) error {

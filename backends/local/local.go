@@ -10,6 +10,8 @@
 // program and on the PATH. Without it sandboxes still work, but commands start
 // more slowly and run under no seccomp filter.
 //
+// The process must be root, if only of a user namespace: see [Unshare].
+//
 // Sandboxes die with the process that made them, and their mounts are never
 // visible outside them.
 package local
@@ -18,6 +20,8 @@ import (
 	"context"
 	"log"
 	"path/filepath"
+
+	"github.com/opencontainers/go-digest"
 
 	"github.com/belay-run/belay/backends/internal/sandbox"
 	"github.com/belay-run/belay/container"
@@ -88,11 +92,45 @@ func New(dir, runID string, blobs state.Blobs, opts ...Option) (*Backend, error)
 }
 
 // Capabilities implements container.Backend.
-func (*Backend) Capabilities() container.Caps {
-	return container.Caps{
+func (b *Backend) Capabilities() container.Caps {
+	caps := container.Caps{
 		Snapshot: container.SnapshotFSCoW, RuntimeImage: true, Shell: true,
 		Xattrs: true, SparseFiles: true, SubsecondTimes: true,
 	}
+	b.capabilities(&caps)
+	return caps
+}
+
+// Unshare lets an ordinary user have sandboxes. It runs the program again from its
+// start, in the same process, as root of a user namespace that has the user's
+// subordinate IDs, if there are any. So call it before main has done anything.
+//
+// It returns nil in that second run, and for root. An error is a
+// container.ErrUnavailable that names the cause and the fix.
+func Unshare() error { return unshare() }
+
+// Shortfalls describes what sandboxes lack for want of root, each with its fix.
+// One that asks for such a thing gets a warning, and runs without.
+func Shortfalls() []string { return shortfalls() }
+
+// PruneOptions adjusts Prune.
+type PruneOptions struct {
+	// DryRun only reports what would be removed.
+	DryRun bool
+	// Keep reports whether what was unpacked from a blob is to stay. If it is nil, nothing is.
+	Keep func(digest.Digest) bool
+}
+
+// Pruned counts what Prune removed, and the disk space that it took.
+type Pruned struct {
+	Layers, Sandboxes int
+	Bytes             int64
+}
+
+// Prune removes, below dir, the sandboxes of dead processes, and unpacked layers
+// that no sandbox is using. Those are unpacked again when they are needed.
+func Prune(ctx context.Context, dir string, opts PruneOptions) (Pruned, error) {
+	return prune(ctx, dir, opts)
 }
 
 // Probe tries out what sandboxes below dir would need. Its error is a

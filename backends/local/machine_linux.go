@@ -11,6 +11,7 @@ import (
 
 	"github.com/opencontainers/cgroups"
 	"github.com/opencontainers/runc/libcontainer"
+	"github.com/opencontainers/runc/libcontainer/configs"
 
 	"github.com/belay-run/belay/internal/fstree"
 	"github.com/belay-run/belay/internal/guest"
@@ -20,7 +21,11 @@ import (
 
 // machine implements sandbox.Machine.
 type machine struct {
-	dir          string
+	dir string
+	// held marks dir and the layers as in use.
+	held         []io.Closer
+	warn         func(string)
+	rlimits      []configs.Rlimit
 	exclude      fstree.Excludes
 	limitsMemory bool
 
@@ -65,6 +70,9 @@ func (m *machine) HasFile(_ context.Context, paths []string) (found bool, err er
 }
 
 func (m *machine) CopyIn(_ context.Context, owner fstree.Owner, entries fstree.Stream) error {
+	if !currentIDs().has(owner) {
+		owner = fstree.Owner{} // as commands will run
+	}
 	return m.using(func() error { return m.root.CopyIn(owner, entries) })
 }
 
@@ -72,17 +80,24 @@ func (m *machine) CopyOut(_ context.Context, p string, sink fstree.Sink) error {
 	return m.using(func() error { return m.root.CopyOut(p)(sink) })
 }
 
-// idle reports whether PID 1 is all that runs.
-func (m *machine) idle() (bool, error) {
-	pids, err := m.cgroups.GetAllPids()
-	return len(pids) <= 1, err
-}
-
-func (m *machine) Freeze(context.Context) (thaw func() error, err error) {
-	if idle, err := m.idle(); idle || err != nil {
-		return func() error { m.watcher.Wait(); return nil }, err
-	}
-	return func() error { m.watcher.Wait(); return m.cgroups.Freeze(cgroups.Thawed) }, m.cgroups.Freeze(cgroups.Frozen)
+func (m *machine) Freeze(ctx context.Context) (thaw func() error, err error) {
+	resume := func() error { return nil }
+	err = m.using(func() error {
+		switch {
+		case m.processes().OnlyInit():
+			return nil
+		case ownControllers().freezer:
+			resume = func() error { return m.cgroups.Freeze(cgroups.Thawed) }
+			return m.cgroups.Freeze(cgroups.Frozen)
+		}
+		carryOn, err := m.processes().Stop(ctx)
+		if err != nil {
+			carryOn()
+		}
+		resume = func() error { return m.using(func() error { carryOn(); return nil }) }
+		return err
+	})
+	return func() error { m.watcher.Wait(); return resume() }, err
 }
 
 func (m *machine) Files() fstree.Source { return upperFiles{m} }
@@ -91,7 +106,7 @@ func (m *machine) Files() fstree.Source { return upperFiles{m} }
 type upperFiles struct{ *machine }
 
 func (u upperFiles) source() *rootfs.Source {
-	return &rootfs.Source{Root: u.upper, Exclude: u.exclude, Overlay: rootfs.TrustedOverlay}
+	return &rootfs.Source{Root: u.upper, Exclude: u.exclude, Overlay: currentIDs().overlay()}
 }
 
 func (u upperFiles) Scan(ctx context.Context, prev *fstree.Node) (tree *fstree.Node, err error) {
@@ -140,6 +155,9 @@ func (m *machine) Destroy(context.Context) error {
 	}
 	m.drains.Wait()
 
+	for _, held := range m.held {
+		defer held.Close()
+	}
 	var errs []error
 	if m.init != nil {
 		errs = append(errs, m.init.Close())

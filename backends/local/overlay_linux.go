@@ -78,6 +78,9 @@ func mountOverlay(dir string, lowers []string) error {
 	// volatile since snapshots are what lasts; else unmounting would sync the disk.
 	options := "redirect_dir=nofollow,metacopy=off,index=off,volatile,upperdir=" + dirs[0] +
 		",workdir=" + dirs[1] + ",lowerdir=" + strings.Join(dirs[2:], ":")
+	if !currentIDs().whole() {
+		options += ",userxattr"
+	}
 	if err := unix.Mount("overlay", filepath.Join(dir, mergedDir), "overlay", unix.MS_NODEV, options); err != nil {
 		return explainMount(dir, err)
 	}

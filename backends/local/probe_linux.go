@@ -5,14 +5,16 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 
-	"github.com/opencontainers/cgroups"
-	"github.com/opencontainers/cgroups/manager"
 	"golang.org/x/sys/unix"
 
 	"github.com/belay-run/belay/backends/internal/sandbox"
 	"github.com/belay-run/belay/backends/local/internal/reexec"
+	"github.com/belay-run/belay/backends/local/internal/rootless"
+	"github.com/belay-run/belay/internal/dirlock"
 	"github.com/belay-run/belay/internal/rootfs"
+	"github.com/belay-run/belay/state/snapshot"
 )
 
 // checkProgram covers what can be known without trying.
@@ -21,9 +23,30 @@ func checkProgram() error {
 	case !reexec.Enabled:
 		return unavailable("the local backend needs a build with cgo; install a C compiler and build again with CGO_ENABLED=1")
 	case os.Geteuid() != 0:
-		return unavailable("the local backend needs root; run as root, or use the Docker backend")
+		if err := rootless.Check(); err != nil {
+			return unavailable("%w, or use the Docker backend", err)
+		}
+		return unavailable("this process is root of no user namespace; call local.Unshare at the start of main")
 	}
 	return nil
+}
+
+func unshare() error {
+	if !reexec.Enabled {
+		return checkProgram()
+	}
+	if err := rootless.Enter(); err != nil {
+		return unavailable("%w, or use the Docker backend", err)
+	}
+	return nil
+}
+
+func shortfalls() (all []string) {
+	if ids := currentIDs(); ids.single() {
+		all = append(all, "sandboxes have no user but root, since "+ids.shortage())
+	}
+	_, unenforced := ownControllers().resources(&snapshot.Settings{MemoryBytes: 1, CPUs: 1, Pids: 1})
+	return append(all, unenforced...)
 }
 
 func probe(dir string) error {
@@ -36,25 +59,26 @@ func probe(dir string) error {
 	if err := probeOverlay(dir); err != nil {
 		return err
 	}
-	groups, err := manager.New(&cgroups.Cgroup{Path: cgroupName("probe-" + sandbox.NewID()), Resources: &cgroups.Resources{}})
-	if err == nil {
-		err = errors.Join(groups.Apply(-1), groups.Destroy())
-	}
-	if err != nil {
-		return unavailable("cannot create a cgroup (%w); mount /sys/fs/cgroup writable, or use the Docker backend", err)
+	if currentIDs().whole() && !ownControllers().freezer {
+		return unavailable("cannot create a cgroup; mount /sys/fs/cgroup writable, or use the Docker backend")
 	}
 	return nil
 }
 
 func probeOverlay(dir string) error {
-	parent := filepath.Join(dir, sandboxesDir)
-	if err := os.MkdirAll(parent, 0o700); err != nil {
-		return unavailable("%w", err)
-	}
-	scratch, err := os.MkdirTemp(parent, ".probe-")
+	const label = ".probe" // which no run can have
+	_ = dirlock.Leftovers(filepath.Join(dir, sandboxesDir), func(p string) error {
+		if strings.HasPrefix(filepath.Base(p), label) {
+			return os.RemoveAll(p)
+		}
+		return nil
+	})
+	held, err := makeSandboxDir(dir, label, sandbox.NewID())
 	if err != nil {
 		return unavailable("%w", err)
 	}
+	defer held.Close()
+	scratch := held.Name()
 	defer os.RemoveAll(scratch)
 	lower := filepath.Join(scratch, "lower")
 	if err := os.Mkdir(lower, 0o700); err != nil {
@@ -74,6 +98,8 @@ func explainMount(dir string, err error) error {
 	switch {
 	case errors.Is(err, unix.ENODEV):
 		return unavailable("this kernel has no overlayfs; run modprobe overlay, or use the Docker backend")
+	case errors.Is(err, unix.ENOSPC):
+		return unavailable("cannot mount an overlay in %s: %w", dir, err)
 	case errors.Is(err, fs.ErrPermission):
 		return unavailable("this process may not mount (%w); in a container, run it privileged, or use the Docker backend", err)
 	case name != "":

@@ -15,11 +15,7 @@ import (
 	"github.com/belay-run/belay/backends/internal/sandbox"
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/internal/guest"
-	"github.com/belay-run/belay/state/snapshot"
 )
-
-// cgroupName is relative, so that a sandbox stays within the limits set on belay itself.
-func cgroupName(id string) string { return "belay-" + id }
 
 func confinedProcess() *specs.Process {
 	caps := sandbox.Capabilities
@@ -30,7 +26,7 @@ func confinedProcess() *specs.Process {
 }
 
 // ociSpec describes a sandbox whose files are mounted at root.
-func ociSpec(id, root, initPath string, binds []string, s *snapshot.Settings) *specs.Spec {
+func ociSpec(root, initPath string, binds []string, resources *specs.LinuxResources) *specs.Spec {
 	mount := func(kind, at string, options ...string) specs.Mount {
 		return specs.Mount{Type: kind, Source: kind, Destination: at, Options: append(options, "nosuid")}
 	}
@@ -44,9 +40,11 @@ func ociSpec(id, root, initPath string, binds []string, s *snapshot.Settings) *s
 		mount("tmpfs", "/dev/shm", "nodev", "mode=1777", "size=64m"),
 		mount("mqueue", "/dev/mqueue", "noexec", "nodev"),
 		mount("sysfs", "/sys", "noexec", "nodev", "ro"),
-		// Runtimes size their heaps and thread pools from this.
-		mount("cgroup", "/sys/fs/cgroup", "noexec", "nodev", "ro"),
 		mount("tmpfs", container.ScratchDir, "nodev", "mode=777", "size=64m"),
+	}
+	if ownControllers() != (controllers{}) {
+		// Runtimes size their heaps and thread pools from this.
+		mounts = append(mounts, mount("cgroup", "/sys/fs/cgroup", "noexec", "nodev", "ro"))
 	}
 	if initPath != "" {
 		mounts = append(mounts, readOnly(initPath, guest.Path))
@@ -58,8 +56,7 @@ func ociSpec(id, root, initPath string, binds []string, s *snapshot.Settings) *s
 		Version: specs.Version, Root: &specs.Root{Path: root}, Hostname: sandbox.Hostname,
 		Process: confinedProcess(), Mounts: mounts,
 		Linux: &specs.Linux{
-			CgroupsPath: cgroupName(id),
-			Resources:   resources(s),
+			Resources: resources,
 			Namespaces: []specs.LinuxNamespace{
 				{Type: specs.PIDNamespace}, {Type: specs.MountNamespace}, {Type: specs.NetworkNamespace},
 				{Type: specs.IPCNamespace}, {Type: specs.UTSNamespace}, {Type: specs.CgroupNamespace},
@@ -72,30 +69,6 @@ func ociSpec(id, root, initPath string, binds []string, s *snapshot.Settings) *s
 			ReadonlyPaths: []string{"/proc/bus", "/proc/fs", "/proc/irq", "/proc/sys", "/proc/sysrq-trigger"},
 		},
 	}
-}
-
-func resources(s *snapshot.Settings) *specs.LinuxResources {
-	r := &specs.LinuxResources{
-		// libcontainer then allows /dev/null and its like.
-		Devices: []specs.LinuxDeviceCgroup{{Allow: false, Access: "rwm"}},
-		Pids:    &specs.LinuxPids{Limit: &s.Pids},
-	}
-	if s.MemoryBytes > 0 {
-		r.Memory = &specs.LinuxMemory{Limit: &s.MemoryBytes}
-		if accountsSwap() {
-			r.Memory.Swap = &s.MemoryBytes
-		}
-	}
-	if s.CPUs > 0 {
-		r.CPU = &specs.LinuxCPU{Period: new(uint64(sandbox.CPUPeriod)), Quota: new(int64(s.CPUs * sandbox.CPUPeriod))}
-	}
-	return r
-}
-
-// accountsSwap is false on cgroup v1 without swap accounting, where setting a limit on swap would fail.
-func accountsSwap() bool {
-	const v1 = "/sys/fs/cgroup/memory/memory."
-	return unix.Access(v1+"limit_in_bytes", unix.F_OK) != nil || unix.Access(v1+"memsw.limit_in_bytes", unix.F_OK) == nil
 }
 
 // seccompFilter compiles Docker's default profile for this architecture. What

@@ -2,7 +2,6 @@ package local
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -10,13 +9,17 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/opencontainers/cgroups"
-	"github.com/opencontainers/cgroups/manager"
-	"golang.org/x/sys/unix"
+	"github.com/belay-run/belay/internal/dirlock"
 )
 
-// cgroupsFile, in a sandbox's directory, maps each controller to the sandbox's cgroup.
-const cgroupsFile = "cgroups.json"
+// makeSandboxDir makes a directory that counts as a leftover once the file is closed.
+func makeSandboxDir(dir, label, id string) (*os.File, error) {
+	parent := filepath.Join(dir, sandboxesDir)
+	if err := os.MkdirAll(parent, 0o700); err != nil {
+		return nil, err
+	}
+	return dirlock.Make(filepath.Join(parent, label+"@"+id))
+}
 
 func (b *Backend) sweep(ctx context.Context) error {
 	parent := filepath.Join(b.dir, sandboxesDir)
@@ -25,8 +28,8 @@ func (b *Backend) sweep(ctx context.Context) error {
 		return nil
 	}
 	for _, e := range entries {
-		if id, ours := strings.CutPrefix(e.Name(), b.runID+"@"); ours && ctx.Err() == nil {
-			err = errors.Join(err, sweepSandbox(filepath.Join(parent, e.Name()), id))
+		if strings.HasPrefix(e.Name(), b.runID+"@") && ctx.Err() == nil {
+			err = errors.Join(err, sweepSandbox(filepath.Join(parent, e.Name())))
 		}
 	}
 	return errors.Join(err, ctx.Err())
@@ -34,34 +37,10 @@ func (b *Backend) sweep(ctx context.Context) error {
 
 // sweepSandbox removes what a dead process left. The sandbox's processes have
 // followed it, unless they were frozen at the time.
-func sweepSandbox(dir, id string) error {
-	var paths map[string]string
-	// Without a whole file, no cgroup was made, or the machine has restarted since.
-	if data, err := os.ReadFile(filepath.Join(dir, cgroupsFile)); err == nil && json.Unmarshal(data, &paths) == nil {
-		if err := removeCgroups(paths, id); err != nil {
-			return fmt.Errorf("remove the leftover sandbox %s: %w", dir, err)
-		}
+func sweepSandbox(dir string) error {
+	_, id, _ := strings.Cut(filepath.Base(dir), "@")
+	if err := removeCgroups(dir, id); err != nil {
+		return fmt.Errorf("remove the leftover sandbox %s: %w", dir, err)
 	}
 	return os.RemoveAll(dir)
-}
-
-func removeCgroups(paths map[string]string, id string) error {
-	for _, p := range paths {
-		if filepath.Base(p) != cgroupName(id) {
-			return fmt.Errorf("%s is not its cgroup", p)
-		}
-	}
-	groups, err := manager.NewWithPaths(&cgroups.Cgroup{Resources: &cgroups.Resources{}}, paths)
-	if err != nil {
-		return err
-	}
-	// Freezing keeps the numbers from passing to other processes before they are signalled.
-	if groups.Freeze(cgroups.Frozen) == nil {
-		pids, _ := groups.GetAllPids() // if any is missed, Destroy fails below
-		for _, pid := range pids {
-			_ = unix.Kill(pid, unix.SIGKILL)
-		}
-		_ = groups.Freeze(cgroups.Thawed)
-	}
-	return groups.Destroy()
 }

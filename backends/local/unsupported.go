@@ -6,6 +6,7 @@ import (
 	"context"
 
 	"github.com/belay-run/belay/backends/internal/sandbox"
+	"github.com/belay-run/belay/container"
 )
 
 type platform struct {
@@ -13,7 +14,13 @@ type platform struct {
 	sweep   func(context.Context) error
 }
 
-func (*Backend) setUp() error { return probe("") }
+func (*Backend) setUp() error                  { return probe("") }
+func (*platform) capabilities(*container.Caps) {}
+
+func unshare() error       { return probe("") }
+func shortfalls() []string { return nil }
+
+func prune(context.Context, string, PruneOptions) (Pruned, error) { return Pruned{}, nil }
 
 func probe(string) error {
 	return unavailable("the local backend needs Linux; use the Docker backend")

@@ -48,7 +48,7 @@ func newTwins(t *testing.T) (_ *twins, release func()) {
 	testbed.WriteFiles(t, w.merged.Path(), map[string]string{"still/x": "upper", "b/a/x": "upper", "b/b/y": "upper", "a/b/x": "upper", "a/b/y": "upper"})
 	upper, err := rootfs.Open(filepath.Join(dir, upperDir))
 	testbed.Check(t, err)
-	w.source = watchedSource{&rootfs.Source{Root: upper, Overlay: rootfs.TrustedOverlay}, new(rootfs.Watcher)}
+	w.source = watchedSource{&rootfs.Source{Root: upper, Overlay: currentIDs().overlay()}, new(rootfs.Watcher)}
 	return w, func() {
 		w.source.watcher.Stop()
 		testbed.Check(t, errors.Join(upper.Close(), w.merged.Close()))

@@ -105,7 +105,7 @@ var copyCases = map[string]func(*fixture){
 
 var shellCopyCases = map[string]func(*fixture){
 	"CopyAsTheImagesUser": func(f *fixture) {
-		b := f.create(f.specWith(v1.Config{User: "1234"}))
+		b := f.create(f.specWith(v1.Config{User: "1234"})) // or root, for a backend that has no other
 		f.sub("UserOwnsWhatIsNew", func(f *fixture) {
 			b.in(f).write("/srv/app/file", "1")
 			b.in(f).copyIn("tree", testbed.File{Name: "d/"}, testbed.File{Name: "d/file", Content: "1", UID: 99})

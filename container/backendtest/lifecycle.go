@@ -132,7 +132,8 @@ var imageCases = map[string]func(*fixture){
 		original := f.create(spec)
 		for _, b := range []box{original, f.restore(original.snapshot())} {
 			const script = `echo $A $B $C $(id -u) $HOME $PWD; id -G | grep -o 77 || true`
-			equal(f, "defaults", b.must(container.Cmd{Run: script}), "image spec spec 1234 /home/app /work\n77")
+			want := map[bool]string{true: "image spec spec 1234 /home/app /work\n77", false: "image spec spec 0 /home/app /work"}[f.caps.Users]
+			equal(f, "defaults", b.must(container.Cmd{Run: script}), want)
 			cmd := container.Cmd{Run: script, Env: map[string]string{"C": "cmd"}, User: "0:0", Workdir: "/tmp"}
 			equal(f, "overrides", b.must(cmd), "image spec cmd 0 /root /tmp")
 		}

@@ -74,12 +74,17 @@ var fileRows = []fileRow{
 	{
 		name: "Metadata",
 		changes: [3]string{
-			"touch setuid; mkdir sticky empty; mkfifo fifo; ln -s nowhere link; chown -h 12:34 setuid link",
+			"touch setuid; mkdir sticky empty; mkfifo fifo; ln -s nowhere link",
 			"chmod 4755 setuid; chmod 1770 sticky; chmod 0 empty; touch -d @1234567890 setuid sticky empty fifo; touch -h -d @1234567890 link",
 		},
 		check: "stat -c '%n %a %u:%g %Y %F' *",
-		want: "empty 0 0:0 1234567890 directory\nfifo 644 0:0 1234567890 fifo\nlink 777 12:34 1234567890 symbolic link\n" +
-			"setuid 4755 12:34 1234567890 regular empty file\nsticky 1770 0:0 1234567890 directory",
+		want: "empty 0 0:0 1234567890 directory\nfifo 644 0:0 1234567890 fifo\nlink 777 0:0 1234567890 symbolic link\n" +
+			"setuid 4755 0:0 1234567890 regular empty file\nsticky 1770 0:0 1234567890 directory",
+	},
+	{
+		name: "Owners", changes: [3]string{"touch setuid; ln -s nowhere link; chown -h 12:34 setuid link", "chmod 4755 setuid"},
+		check: "stat -c '%n %a %u:%g' *", want: "link 777 12:34\nsetuid 4755 12:34",
+		needs: func(c container.Caps) bool { return c.Users },
 	},
 	{
 		name: "SubsecondTimes", changes: [3]string{"touch f; stat -c %y f > time"}, check: "stat -c %y f | diff time -",
@@ -128,6 +133,9 @@ func checkFileRows(from, to *fixture) {
 	change := func(b box, phase int) container.SnapshotRef {
 		var script strings.Builder
 		for _, row := range fileRows {
+			if row.name == "Owners" && !b.backend.Capabilities().Users {
+				continue // chown itself would fail
+			}
 			script.WriteString("mkdir -p " + row.name + "; (cd " + row.name + "\n" + row.changes[phase] + "\n)\n")
 		}
 		b.sh(script.String())

@@ -28,7 +28,7 @@ func Run(t *testing.T, newBackend Factory) {
 	s := newSuite(t, newBackend)
 	cases := []map[string]func(*fixture){lifecycleCases, execCases, copyCases, snapshotCases}
 	if s.caps.Shell {
-		cases = append(cases, imageCases, processCases, shellCopyCases, shellSnapshotCases)
+		cases = append(cases, imageCases, processCases, shellCopyCases, shellSnapshotCases, containmentCases)
 	}
 	for _, group := range cases {
 		for name, run := range group {
@@ -37,6 +37,13 @@ func Run(t *testing.T, newBackend Factory) {
 				run(s.fixture(t, newBackend))
 			})
 		}
+	}
+}
+
+// needs skips a case, or a part of one, that is about what the backend does not promise.
+func (f *fixture) needs(promised bool, what string) {
+	if !promised {
+		f.Skip("the backend's Caps lack " + what)
 	}
 }
 

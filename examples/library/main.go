@@ -22,6 +22,10 @@ func main() {
 }
 
 func run(ctx context.Context) error {
+	// For an ordinary user, this starts the program again in a user namespace.
+	if err := local.Unshare(); err != nil {
+		return err
+	}
 	dir, err := os.MkdirTemp("", "belay-example-")
 	if err != nil {
 		return err
@@ -31,6 +35,7 @@ func run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	defer store.Close()
 	backend, err := local.New(store.Dir(), "example", store.Blobs())
 	if err != nil {
 		return err

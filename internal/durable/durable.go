@@ -8,7 +8,24 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"sync/atomic"
 )
+
+// BeforeSync, if set, hears of each file or directory that is about to be synced.
+// With tree, all below it is too. Tests of power cuts hang on it.
+var BeforeSync atomic.Pointer[func(f *os.File, tree bool)]
+
+func announce(f *os.File, tree bool) {
+	if hook := BeforeSync.Load(); hook != nil {
+		(*hook)(f, tree)
+	}
+}
+
+// Sync makes the content of an open file durable.
+func Sync(f *os.File) error {
+	announce(f, false)
+	return f.Sync()
+}
 
 // SyncDir makes the creations, renames and removals in dir durable.
 func SyncDir(dir string) error {
@@ -16,7 +33,7 @@ func SyncDir(dir string) error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(d.Sync(), d.Close())
+	return errors.Join(Sync(d), d.Close())
 }
 
 // MkdirAll durably creates dir and its parents, for their owner alone.
@@ -54,7 +71,7 @@ func WriteFile(tmpDir string, write func(io.Writer) (path string, err error)) (e
 	if err != nil {
 		return err
 	}
-	if err := errors.Join(f.Sync(), f.Close()); err != nil {
+	if err := errors.Join(Sync(f), f.Close()); err != nil {
 		return err
 	}
 	return Rename(f.Name(), path)

@@ -31,6 +31,8 @@ func Main() int {
 		status = gate(os.Args[2:])
 	case role == "tunnel":
 		err = serveTunnel(os.Args[2:])
+	case role == "grow" && len(os.Args) == 3:
+		status, err = grow(os.Args[2])
 	case role == "discard":
 		discard()
 	case role == "sidecar":
@@ -44,6 +46,15 @@ func Main() int {
 		return 125
 	}
 	return status
+}
+
+// grow adds a byte to a file, or removes one that has three. It returns the length that it found.
+func grow(file string) (int, error) {
+	data, _ := os.ReadFile(file) // absent counts as empty
+	if len(data) == 3 {
+		return 3, os.Remove(file)
+	}
+	return len(data), os.WriteFile(file, append(data, '.'), 0o600)
 }
 
 // Hold keeps a sandbox alive, as its PID 1, until lifeline ends.

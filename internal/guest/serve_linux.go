@@ -39,6 +39,8 @@ func serve() error {
 
 	s := &server{waiting: map[int]*os.File{}}
 	s.oomScore, _ = os.OpenFile("/proc/self/oom_score_adj", os.O_WRONLY, 0) // without it, the kernel picks by size alone
+	setgroups, _ := os.ReadFile("/proc/self/setgroups")                     // absent where there are no user namespaces
+	s.fixedGroups = string(setgroups) == "deny\n"
 	exits := make(chan os.Signal, 1)
 	signal.Notify(exits, unix.SIGCHLD)
 	go func() {
@@ -118,6 +120,8 @@ func receiveFDs(control *os.File) ([]int, error) {
 
 type server struct {
 	oomScore *os.File
+	// fixedGroups is set in a user namespace of one ID, where no process can change its groups.
+	fixedGroups bool
 
 	// mu is held from fork until the child is in waiting, so no exit is missed.
 	mu      sync.Mutex
@@ -156,7 +160,9 @@ func (s *server) fork(req *Request, stdio []int) (int, error) {
 	_, notTerminal := unix.IoctlGetTermios(stdio[0], unix.TCGETS)
 	return spawn(req.Argv, &syscall.ProcAttr{
 		Dir: req.Dir, Env: req.Env, Files: []uintptr{uintptr(stdio[0]), uintptr(stdio[1]), uintptr(stdio[2])},
-		Sys: &syscall.SysProcAttr{Setsid: true, Setctty: notTerminal == nil, Credential: &syscall.Credential{Uid: req.UID, Gid: req.GID, Groups: req.Groups}},
+		Sys: &syscall.SysProcAttr{Setsid: true, Setctty: notTerminal == nil, Credential: &syscall.Credential{
+			Uid: req.UID, Gid: req.GID, Groups: req.Groups, NoSetGroups: s.fixedGroups,
+		}},
 	})
 }
 

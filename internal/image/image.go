@@ -58,7 +58,13 @@ func (o opener) blob(ctx context.Context, d digest.Digest) (io.ReadCloser, error
 // Load returns the stored image whose manifest or index is d. It fails with
 // state.ErrNotFound if any part of it is absent.
 func Load(ctx context.Context, blobs state.Blobs, d digest.Digest, arch string) (*Image, error) {
-	img, err := read(ctx, opener(blobs.Open), d, arch)
+	// Has is what keeps a blob from being collected.
+	img, err := read(ctx, opener(func(ctx context.Context, d digest.Digest) (io.ReadCloser, error) {
+		if _, err := blobs.Has(ctx, d); err != nil {
+			return nil, err
+		}
+		return blobs.Open(ctx, d)
+	}), d, arch)
 	if err != nil {
 		return nil, err
 	}

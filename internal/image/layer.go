@@ -44,7 +44,8 @@ func (r readCloser) Close() error { return r.close() }
 
 // decompress takes over raw, which may be compressed with gzip or zstd.
 func decompress(raw io.ReadCloser) (io.ReadCloser, error) {
-	buffered := bufio.NewReaderSize(raw, 256<<10)
+	guard := new(bombGuard)
+	buffered := bufio.NewReaderSize(io.TeeReader(raw, &guard.packed), 256<<10)
 	var err error
 	switch sniff(buffered) {
 	case gzipped:
@@ -55,13 +56,31 @@ func decompress(raw io.ReadCloser) (io.ReadCloser, error) {
 	case zstandard:
 		var r *zstd.Decoder
 		if r, err = zstd.NewReader(buffered, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(128<<20)); err == nil {
-			return readCloser{r, func() error { r.Close(); return raw.Close() }}, nil
+			return readCloser{io.TeeReader(r, guard), func() error { r.Close(); return raw.Close() }}, nil
 		}
 	default:
 		return readCloser{buffered, raw.Close}, nil
 	}
 	_ = raw.Close()
 	return nil, err
+}
+
+// bombGuard fails once more has been written to it than gzip could make of what
+// was written to packed. zstd knows no such bound.
+type bombGuard struct{ packed, unpacked counter }
+
+func (g *bombGuard) Write(p []byte) (int, error) {
+	if g.unpacked += counter(len(p)); g.unpacked > 1<<30+1100*g.packed {
+		return 0, bad("it decompresses to over 1 GiB plus 1,100 times its size, which is the limit; if it is genuine, compress it with gzip")
+	}
+	return len(p), nil
+}
+
+type counter int64
+
+func (c *counter) Write(p []byte) (int, error) {
+	*c += counter(len(p))
+	return len(p), nil
 }
 
 // Entries returns the entries of a stored layer.

@@ -96,7 +96,10 @@ func (w *Watcher) follow(root *Root, tree *fstree.Node) (err error) {
 			return nil
 		}
 		flags := unix.FAN_CLASS_NOTIF | unix.FAN_REPORT_FID | unix.FAN_UNLIMITED_MARKS | unix.FAN_NONBLOCK | unix.FAN_CLOEXEC
-		if w.group, err = unix.FanotifyInit(uint(flags), 0); err != nil {
+		if w.group, err = unix.FanotifyInit(uint(flags), 0); errors.Is(err, unix.EPERM) {
+			w.group, err = unix.FanotifyInit(uint(flags&^unix.FAN_UNLIMITED_MARKS), 0) // an ordinary user has a quota
+		}
+		if err != nil {
 			return err
 		}
 		// The names of files that are gone pile up, until there is no room and all starts afresh.

@@ -55,6 +55,7 @@ func Piped(write func(io.Writer) error, dialect Dialect) fstree.Stream {
 type reader struct {
 	tr      *tar.Reader
 	dialect Dialect
+	tally   tally
 
 	// The entry after a directory is read early, in case it is the opaque marker.
 	peeked  bool
@@ -88,6 +89,9 @@ func (r *reader) decode() (fstree.Entry, error) {
 			return fstree.Entry{}, err
 		}
 		e, err := fromHeader(h)
+		if err == nil {
+			err = r.tally.add(&e)
+		}
 		if err != nil {
 			return e, err
 		}

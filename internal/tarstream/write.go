@@ -15,7 +15,14 @@ import (
 func Write(w io.Writer, dialect Dialect, entries fstree.Stream) error {
 	tw := tar.NewWriter(w)
 	buf := make([]byte, 32<<10)
+	var sum tally
 	err := entries(func(e fstree.Entry, content io.Reader) error {
+		if err := sum.add(&e); err != nil {
+			return err
+		}
+		if e.Opaque && dialect == Layer {
+			sum.entries, sum.meta = sum.entries+1, sum.meta+int64(len(e.Path)+len(opaqueMarker))
+		}
 		if err := writeEntry(tw, dialect, &e, content, buf); err != nil {
 			return fmt.Errorf("archive %q: %w", e.Path, err)
 		}

@@ -25,6 +25,8 @@ import (
 // symbolic link, and a Name that ends in a slash a directory.
 type File struct {
 	Name, Content, Link string
+	// Hard makes the Link a hard one.
+	Hard bool
 	// Mode defaults to 0644, or 0755 for a directory.
 	Mode int64
 	UID  int
@@ -38,7 +40,7 @@ func Tar(t testing.TB, files ...File) []byte {
 	for _, f := range files {
 		h := &tar.Header{Name: f.Name, Mode: 0o644, Uid: f.UID, Gid: f.UID, Size: int64(len(f.Content)), ModTime: time.Unix(1e9, 0)}
 		if f.Link != "" {
-			h.Typeflag, h.Linkname = tar.TypeSymlink, f.Link
+			h.Typeflag, h.Linkname = map[bool]byte{false: tar.TypeSymlink, true: tar.TypeLink}[f.Hard], f.Link
 		} else if strings.HasSuffix(f.Name, "/") {
 			h.Typeflag, h.Mode = tar.TypeDir, 0o755
 		}

@@ -34,9 +34,15 @@ func Need(t testing.TB, part string, err error) {
 // UniqueSeconds returns an argument for sleep that is long, and by which the process can be found.
 func UniqueSeconds() string { return strconv.Itoa(1e8 + rand.IntN(9e8)) }
 
+// programsEnv names a directory of programs that are built already, for a user who cannot build them.
+const programsEnv = "BELAY_TEST_PROGRAMS"
+
 // Static builds one of this module's programs for a sandbox, and returns its path.
 func Static(t testing.TB, pkg string) string {
 	t.Helper()
+	if dir := os.Getenv(programsEnv); dir != "" {
+		return filepath.Join(dir, path.Base(pkg))
+	}
 	out := filepath.Join(t.TempDir(), path.Base(pkg))
 	build := exec.CommandContext(t.Context(), "go", "build", "-trimpath", "-buildvcs=false", "-ldflags=-s", "-o", out, module+"/"+pkg)
 	build.Env = append(os.Environ(), "CGO_ENABLED=0", "GOOS=linux", "GOARCH="+runtime.GOARCH)
@@ -72,6 +78,7 @@ func Store(t testing.TB) *state.Store {
 	t.Helper()
 	store, err := state.Open(t.TempDir())
 	Check(t, err)
+	t.Cleanup(func() { Check(t, store.Close()) })
 	return store
 }
 

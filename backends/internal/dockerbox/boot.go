@@ -73,7 +73,7 @@ func (m *single) start(ctx context.Context, image string, plan *sandbox.Plan) er
 	if s.CPUs > 0 { // as a quota, since the daemon refuses more CPUs than it has
 		host.CPUPeriod, host.CPUQuota = sandbox.CPUPeriod, int64(s.CPUs*sandbox.CPUPeriod)
 	}
-	if s.Network == container.NetworkFull {
+	if host.Runtime = d.Runtime; s.Network == container.NetworkFull {
 		host.NetworkMode = "bridge"
 	}
 	id, err := d.Create(ctx, plan.Name, config, host)
@@ -92,7 +92,10 @@ func (m *single) start(ctx context.Context, image string, plan *sandbox.Plan) er
 	if err != nil {
 		return d.Classify("start the container", err)
 	}
-	m.Machine, err = d.Attach(ctx, Container{ID: id, SandboxID: plan.ID, HasInit: hasInit, LimitsMemory: s.MemoryBytes > 0})
+	m.Machine, err = d.Attach(ctx, Container{ID: id, SandboxID: plan.ID, HasInit: hasInit, LimitsMemory: s.MemoryBytes > 0, NoHelper: d.Runtime != ""})
+	if err == nil && d.Runtime != "" {
+		err = m.checkSharedFiles(ctx)
+	}
 	return err
 }
 

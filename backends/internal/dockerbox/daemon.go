@@ -45,6 +45,8 @@ type Daemon struct {
 	Client *client.Client
 	RunID  string
 	Warn   func(string)
+	// Runtime, if set, is the daemon's name for what runs sandboxes.
+	Runtime string
 	// Plain is set if belay-init is not to be used, or turned out not to work.
 	Plain atomic.Bool
 
@@ -62,9 +64,9 @@ func (d *Daemon) Caps(assumedArch string) container.Caps {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	_, err := guest.Locate(cmp.Or(d.arch, assumedArch))
-	helped := err == nil && !d.Plain.Load()
+	helped := err == nil && !d.Plain.Load() && d.Runtime == ""
 	return container.Caps{
-		Snapshot: container.SnapshotFSCoW, RuntimeImage: true, Shell: true,
+		Snapshot: container.SnapshotFSCoW, RuntimeImage: true, Shell: true, Users: true, Limits: true,
 		Xattrs: helped, SparseFiles: helped, SubsecondTimes: helped,
 	}
 }

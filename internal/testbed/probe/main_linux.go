@@ -70,6 +70,25 @@ func main() {
 			must(fmt.Fprintln(b, n))
 			time.Sleep(50 * time.Microsecond)
 		}
+	case "swap": // A B: exchanges two names for ever
+		for {
+			check(unix.Renameat2(unix.AT_FDCWD, args[0], unix.AT_FDCWD, args[1], unix.RENAME_EXCHANGE))
+		}
+	case "forbidden": // names each of some dangerous calls that is not refused. None would do harm.
+		for name, call := range map[string][3]uintptr{
+			"keyctl":      {unix.SYS_KEYCTL, unix.KEYCTL_GET_KEYRING_ID, ^uintptr(0)},
+			"io_uring":    {unix.SYS_IO_URING_SETUP},
+			"bpf":         {unix.SYS_BPF, 1 << 20},
+			"unshare":     {unix.SYS_UNSHARE, unix.CLONE_NEWUSER},
+			"setns":       {unix.SYS_SETNS, 1 << 20},
+			"perf":        {unix.SYS_PERF_EVENT_OPEN},
+			"open handle": {unix.SYS_OPEN_BY_HANDLE_AT, 1 << 20},
+			"raw socket":  {unix.SYS_SOCKET, unix.AF_PACKET, unix.SOCK_RAW},
+		} {
+			if _, _, errno := unix.RawSyscall(call[0], call[1], call[2], 0); errno != unix.EPERM && errno != unix.ENOSYS {
+				fmt.Println(name, errno)
+			}
+		}
 	case "deep": // DEPTH NAME: a path longer than any system call takes whole
 		for range must(strconv.Atoi(args[0])) {
 			if err := os.Mkdir(args[1], 0o755); !os.IsExist(err) {

@@ -1,0 +1,103 @@
+package state
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"github.com/opencontainers/go-digest"
+
+	"github.com/belay-run/belay/internal/dirlock"
+	"github.com/belay-run/belay/internal/durable"
+)
+
+// BlobInfo describes a stored blob.
+type BlobInfo struct {
+	Digest digest.Digest `json:"digest"`
+	Size   int64         `json:"size"`
+}
+
+// ListBlobs returns all blobs, sorted.
+func (s *Store) ListBlobs(ctx context.Context) ([]BlobInfo, error) {
+	entries, err := os.ReadDir(s.blobs.dir)
+	if err != nil {
+		return nil, err
+	}
+	var blobs []BlobInfo
+	for _, e := range entries {
+		d := digest.NewDigestFromEncoded(digest.SHA256, e.Name())
+		if info, err := e.Info(); err == nil && d.Validate() == nil {
+			blobs = append(blobs, BlobInfo{d, info.Size()})
+		} else if err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return nil, err
+		}
+	}
+	return blobs, ctx.Err()
+}
+
+// CollectOptions adjusts Collect.
+type CollectOptions struct {
+	// DryRun only reports what would be removed.
+	DryRun bool
+}
+
+// Collect removes the blobs that mark does not keep, and the unfinished writes of
+// dead processes. It returns those blobs. It writes nothing, so it works on a full disk.
+//
+// It is safe beside other users of the store. A blob that an open Store has put,
+// or found with Has, stays. During mark no run comes or goes and writers of blobs
+// wait, so mark should be quick, and may read blobs only through Open.
+func (s *Store) Collect(ctx context.Context, opts CollectOptions, mark func(keep func(digest.Digest)) error) (removed []BlobInfo, err error) {
+	// A blob that is put from now on is pinned, and need not be listed.
+	blobs, err := s.ListBlobs(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if !opts.DryRun {
+		if err := dirlock.Leftovers(s.tmpDir(), os.RemoveAll); err != nil {
+			return nil, err
+		}
+	}
+	alone, err := dirlock.Take(s.blobs.dir)
+	if err != nil {
+		return nil, err
+	}
+	defer alone.Close()
+
+	// Pins come first: a process that lets go of one has written its journal by then.
+	kept := map[digest.Digest]bool{}
+	keep := func(d digest.Digest) { kept[d] = true }
+	if err := livePins(s.tmpDir(), keep); err != nil {
+		return nil, err
+	}
+	// A removed run must not come back from a power cut without its blobs.
+	if err := errors.Join(mark(keep), durable.SyncDir(s.runsDir())); err != nil {
+		return nil, err
+	}
+	for _, blob := range blobs {
+		if kept[blob.Digest] {
+			continue
+		}
+		if err = ctx.Err(); err == nil && !opts.DryRun {
+			err = os.Remove(s.blobs.path(blob.Digest))
+		}
+		if err == nil {
+			removed = append(removed, blob)
+		} else if !errors.Is(err, fs.ErrNotExist) {
+			return removed, err
+		}
+	}
+	return removed, durable.SyncDir(s.blobs.dir)
+}
+
+// Quarantine moves a damaged blob aside, and returns where to. Until then Has
+// finds it, so an image that it belongs to is never fetched again.
+func (s *Store) Quarantine(_ context.Context, d digest.Digest) (string, error) {
+	to := filepath.Join(s.dir, "damaged", d.Encoded())
+	if err := errors.Join(checkDigest(d), durable.MkdirAll(filepath.Dir(to))); err != nil {
+		return "", err
+	}
+	return to, durable.Rename(s.blobs.path(d), to)
+}
