@@ -36,6 +36,9 @@ func (b *Backend) load(ctx context.Context, source container.Compose) (*types.Pr
 		if err != nil {
 			return nil, invalid("cannot read the Compose file: %w", err)
 		}
+		if err := checkSize(file, map[string]bool{}); err != nil {
+			return nil, err
+		}
 		details.ConfigFiles = append(details.ConfigFiles, types.ConfigFile{Filename: file, Content: []byte(text)})
 	}
 	details.WorkingDir = filepath.Dir(details.ConfigFiles[0].Filename)

@@ -64,7 +64,8 @@ func WithEgress(egress container.Egress) Option { return func(b *Backend) { b.eg
 func WithPlainAPI() Option { return func(b *Backend) { b.daemon.Plain.Store(true) } }
 
 // WithRuntime runs sandboxes under one of the daemon's runtimes, such as gVisor's
-// runsc. Files then go through the archive API, as with WithPlainAPI.
+// runsc. Files then go through the archive API, as with WithPlainAPI, and
+// cancelling a command ends its whole sandbox.
 func WithRuntime(name string) Option { return func(b *Backend) { b.daemon.Runtime = name } }
 
 // New returns a backend whose containers are named and labelled after runID, and

@@ -14,14 +14,14 @@ import (
 	"github.com/belay-run/belay/internal/procs"
 )
 
-// relay runs a tagged command behind pipes of its own. Were background processes
+// relay runs a command, tagged unless tag is 0, behind pipes of its own. Were background processes
 // to hold Docker's pipes, Docker would wait seconds for them and then break them.
 func relay(tag string, argv []string) (status int, err error) {
 	n, err := strconv.ParseUint(tag, 10, 64)
 	if err != nil {
 		return 0, err
 	}
-	if err := procs.Tag(n).Adopt(); err != nil {
+	if err := procs.Tag(n).Adopt(); err != nil && n != 0 {
 		return 0, err
 	}
 	outliveSignals()

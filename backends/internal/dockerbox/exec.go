@@ -27,6 +27,9 @@ const tagScript = `ulimit -S -x "$1" 2>/dev/null || ulimit -S -w "$1" 2>/dev/nul
 // Start implements sandbox.Machine.
 func (m *Machine) Start(ctx context.Context, cmd sandbox.Command) (sandbox.Process, error) {
 	p := &process{machine: m, tag: procs.NewTag()}
+	if m.daemon.Runtime != "" {
+		p.tag = 0 // gVisor has no such limit to hold one
+	}
 	switch tag := strconv.FormatUint(uint64(p.tag), 10); {
 	case m.HasInit:
 		cmd.Argv = append([]string{guest.Path, "relay", tag}, cmd.Argv...)
@@ -76,6 +79,9 @@ func (p *process) Resize(size container.TerminalSize) {
 
 func (p *process) Kill(ctx context.Context) error {
 	defer p.cancel()
+	if p.tag == 0 {
+		return p.machine.daemon.Client.ContainerKill(ctx, p.machine.ID, "KILL")
+	}
 	// The command may not have taken its tag yet, so only a round after its end is the last.
 	for ended := false; ; {
 		select {

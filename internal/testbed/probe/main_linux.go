@@ -10,8 +10,10 @@ import (
 	"net/http"
 	"net/url"
 	"os"
+	"runtime"
 	"strconv"
 	"time"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -89,6 +91,22 @@ func main() {
 				fmt.Println(name, errno)
 			}
 		}
+	case "nodev": // PROGRAM ARGS...: runs it as on a kernel that has no file system to mount
+		runtime.LockOSThread()
+		const offsetOfFlags = 16 + 3*8
+		filter := []unix.SockFilter{
+			{Code: unix.BPF_LD | unix.BPF_W | unix.BPF_ABS},
+			{Code: unix.BPF_JMP | unix.BPF_JEQ, K: unix.SYS_MOUNT, Jf: 3},
+			{Code: unix.BPF_LD | unix.BPF_W | unix.BPF_ABS, K: offsetOfFlags},
+			{Code: unix.BPF_JMP | unix.BPF_JSET, K: unix.MS_REC, Jt: 1},
+			{Code: unix.BPF_RET, K: unix.SECCOMP_RET_ERRNO | uint32(unix.ENODEV)},
+			{Code: unix.BPF_RET, K: unix.SECCOMP_RET_ALLOW},
+		}
+		program := unix.SockFprog{Len: uint16(len(filter)), Filter: &filter[0]}
+		if _, _, errno := unix.Syscall(unix.SYS_SECCOMP, unix.SECCOMP_SET_MODE_FILTER, 0, uintptr(unsafe.Pointer(&program))); errno != 0 {
+			check(errno)
+		}
+		check(unix.Exec(args[0], args, os.Environ()))
 	case "deep": // DEPTH NAME: a path longer than any system call takes whole
 		for range must(strconv.Atoi(args[0])) {
 			if err := os.Mkdir(args[1], 0o755); !os.IsExist(err) {
