@@ -34,7 +34,7 @@ func (l *lease) dir() (string, error) {
 	if l.held != nil {
 		return l.held.Name(), nil
 	}
-	_ = dirlock.Leftovers(l.parent, os.RemoveAll) // Collect reports what cannot be removed
+	l.removeLeftovers()
 	held, err := dirlock.Make(filepath.Join(l.parent, rand.Text()))
 	if err != nil {
 		return "", err
@@ -45,6 +45,9 @@ func (l *lease) dir() (string, error) {
 	l.held, l.pinned = held, map[digest.Digest]bool{}
 	return held.Name(), nil
 }
+
+// removeLeftovers removes the directories of dead processes. Collect reports any that it cannot.
+func (l *lease) removeLeftovers() { _ = dirlock.Leftovers(l.parent, os.RemoveAll) }
 
 // pin keeps Collect from a blob, and reports whether that is news.
 func (l *lease) pin(d digest.Digest) (first bool, err error) {

@@ -108,6 +108,7 @@ func (s *Store) HoldRun(ctx context.Context, id string) (Journal, []Record, erro
 	if err != nil {
 		return nil, nil, err
 	}
+	s.blobs.lease.removeLeftovers()
 	journal, records, err := openJournal(f)
 	if err == nil {
 		err = durable.SyncDir(s.runsDir()) // its maker may have died before that

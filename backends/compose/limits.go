@@ -1,6 +1,7 @@
 package compose
 
 import (
+	"errors"
 	"strings"
 
 	"go.yaml.in/yaml/v4"
@@ -15,10 +16,13 @@ const (
 	maxDepth  = 64
 )
 
-// checkSize refuses a file that is over the limits, or that includes or extends
-// one that is. What it cannot read, it leaves for the loader to explain.
+// checkSize refuses a file that is over the limits or is not text, or that includes or
+// extends such a one. What it cannot read, it leaves for the loader to explain.
 func checkSize(file string, seen map[string]bool) error {
 	text, err := textfile.ReadText(file)
+	if _, notText := errors.AsType[*textfile.Error](err); notText {
+		return invalid("%w", err)
+	}
 	if err != nil || seen[file] {
 		return nil //nolint:nilerr // as above
 	}
