@@ -10,6 +10,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/distribution/reference"
+	"github.com/google/go-containerregistry/pkg/authn"
 	v1 "github.com/google/go-containerregistry/pkg/v1"
 	"github.com/opencontainers/go-digest"
 
@@ -33,7 +35,7 @@ func (e *Engine) Export(ctx context.Context, at Point, tag string, archive io.Wr
 	if err != nil {
 		return "", err
 	}
-	return img.Digest(), image.Save(ctx, blobs, img, named, archive)
+	return img.Digest(), image.Save(ctx, blobs, archive, image.Tagged{Image: img, Tags: []reference.NamedTagged{named}})
 }
 
 // Push sends the files at a point to a registry as an image, and returns its pinned reference.
@@ -47,7 +49,7 @@ func (e *Engine) Push(ctx context.Context, at Point, tag string) (string, error)
 		return "", err
 	}
 	e.observe(Event{Kind: EventBusy, Run: at.Run, Message: "pushing " + tag})
-	return imageref.Pin(named, img.Digest()), image.Push(ctx, blobs, img, named)
+	return imageref.Pin(named, img.Digest()), image.Push(ctx, blobs, img, named, authn.DefaultKeychain)
 }
 
 // imageAt describes the files at a point as an image, whose layers are in the blobs that it returns.

@@ -10,6 +10,8 @@ import (
 	"github.com/opencontainers/go-digest"
 
 	"github.com/belay-run/belay/engine/internal/reach"
+	"github.com/belay-run/belay/internal/catalog"
+	"github.com/belay-run/belay/internal/imageref"
 	"github.com/belay-run/belay/state"
 )
 
@@ -28,7 +30,7 @@ type Garbage struct {
 	Blobs []state.BlobInfo
 }
 
-// GC removes the blobs that no run refers to. It is safe beside live runs. If it
+// GC removes the blobs that no run, and no image of the Docker API, refers to. It is safe beside live runs. If it
 // cannot tell what a run refers to, it removes no blob.
 func (e *Engine) GC(ctx context.Context, opts GCOptions) (garbage Garbage, err error) {
 	if garbage.Runs, err = e.expire(ctx, opts); err != nil {
@@ -96,6 +98,17 @@ func (e *Engine) mark(ctx context.Context, graph *reach.Graph, except []string, 
 		if err != nil {
 			return fmt.Errorf("no blob was removed, since there is no telling which ones run %s needs: %w; see belay verify %[1]s, or remove it with belay rm %[1]s", id, err)
 		}
+	}
+	images, err := catalog.Read(e.Store.Dir())
+	for _, img := range images {
+		reach.Walk(seen, []*reach.Node{graph.Image(ctx, imageref.Stored(img.Manifest))}, func(n *reach.Node) {
+			if keep(n.Digest); err == nil && n.Err != nil {
+				err = fmt.Errorf("%w; load the image %.12s again, or remove it with docker rmi", n.Err, img.ID.Encoded())
+			}
+		})
+	}
+	if err != nil {
+		return fmt.Errorf("no blob was removed, since there is no telling which ones belay serve needs: %w", err)
 	}
 	return nil
 }

@@ -13,6 +13,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/belay-run/belay/engine/internal/reach"
+	"github.com/belay-run/belay/internal/catalog"
+	"github.com/belay-run/belay/internal/imageref"
 	"github.com/belay-run/belay/state"
 )
 
@@ -71,6 +73,15 @@ func (e *Engine) Verify(ctx context.Context, ids ...string) (*Verdict, error) {
 			verdict.BadRuns = append(verdict.BadRuns, run)
 		}
 		for _, d := range run.Blobs {
+			bad[d] = true
+		}
+	}
+	if !named {
+		blobs, err := v.servedImages(ctx)
+		if err != nil {
+			return nil, err
+		}
+		for _, d := range blobs {
 			bad[d] = true
 		}
 	}
@@ -141,6 +152,24 @@ func (v *verification) badBelow(nodes []*reach.Node) (bad []digest.Digest) {
 	return slices.Compact(bad)
 }
 
+// checkBelow reads the blobs at and below nodes, and returns the bad ones.
+func (v *verification) checkBelow(ctx context.Context, nodes []*reach.Node) []digest.Digest {
+	var blobs []digest.Digest
+	reach.Walk(map[*reach.Node]bool{}, nodes, func(n *reach.Node) { blobs = append(blobs, n.Digest) })
+	v.check(ctx, blobs)
+	return v.badBelow(nodes)
+}
+
+// servedImages returns the bad blobs of the Docker API's images.
+func (v *verification) servedImages(ctx context.Context) ([]digest.Digest, error) {
+	images, err := catalog.Read(v.Store.Dir())
+	var nodes []*reach.Node
+	for _, img := range images {
+		nodes = append(nodes, v.graph.Image(ctx, imageref.Stored(img.Manifest)))
+	}
+	return v.checkBelow(ctx, nodes), err
+}
+
 func (v *verification) run(ctx context.Context, id string) (BadRun, error) {
 	v.observe(Event{Kind: EventBusy, Run: id, Message: "verifying " + id})
 	records, journalErr := v.Store.ReadRun(ctx, id)
@@ -159,11 +188,7 @@ func (v *verification) run(ctx context.Context, id string) (BadRun, error) {
 	for _, u := range uses {
 		all = append(all, u.blobs...)
 	}
-	var blobs []digest.Digest
-	reach.Walk(map[*reach.Node]bool{}, all, func(n *reach.Node) { blobs = append(blobs, n.Digest) })
-	v.check(ctx, blobs)
-
-	if bad.Blobs = v.badBelow(all); bad.JournalError == "" && len(bad.Blobs) == 0 {
+	if bad.Blobs = v.checkBelow(ctx, all); bad.JournalError == "" && len(bad.Blobs) == 0 {
 		return bad, nil
 	}
 	listed := map[string]bool{"": true}

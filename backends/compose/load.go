@@ -3,6 +3,7 @@ package compose
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"io/fs"
 	"maps"
@@ -55,6 +56,9 @@ func (b *Backend) load(ctx context.Context, source container.Compose) (*types.Pr
 		o.SetProjectName("belay-"+digest.FromString(details.WorkingDir).Encoded()[:12], true)
 		o.SkipResolveEnvironment = true
 	})
+	if err != nil && strings.Contains(err.Error(), ".env: line 1: unexpected character") {
+		err = fmt.Errorf("%w; an included project's .env must be saved as UTF-8", err)
+	}
 	if err != nil {
 		return nil, invalid("%s is not a valid Compose project: %w", source.Files[0], err)
 	}

@@ -13,16 +13,11 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/opencontainers/cgroups"
-	_ "github.com/opencontainers/cgroups/devices" // lets cgroup managers apply device rules
-	"github.com/opencontainers/cgroups/manager"
 	"github.com/opencontainers/runc/libcontainer"
-	"github.com/opencontainers/runc/libcontainer/configs"
-	"github.com/opencontainers/runc/libcontainer/specconv"
-	"golang.org/x/sync/errgroup"
-	"golang.org/x/sys/unix"
+	"github.com/opencontainers/runtime-spec/specs-go"
 
 	"github.com/belay-run/belay/backends/internal/sandbox"
+	"github.com/belay-run/belay/backends/local/internal/host"
 	"github.com/belay-run/belay/backends/local/internal/reexec"
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/internal/fstree"
@@ -30,14 +25,11 @@ import (
 	"github.com/belay-run/belay/internal/rootfs"
 	"github.com/belay-run/belay/internal/tail"
 	"github.com/belay-run/belay/internal/tarstream"
-	"github.com/belay-run/belay/state/snapshot"
 )
 
-// What the backend keeps below its directory.
+// What the backend keeps below its directory, beside the layers.
 const (
 	sandboxesDir = "sandboxes"
-	layersDir    = "cache/layers-v1"
-	tagsDir      = "cache/tags-v1"
 )
 
 type platform struct {
@@ -54,7 +46,7 @@ func (b *Backend) warnOnce(message string) {
 }
 
 func (*platform) capabilities(caps *container.Caps) {
-	caps.Users, caps.Limits = !currentIDs().single(), ownControllers().limitsAll()
+	caps.Users, caps.Limits = !host.IDs().Single(), host.OwnControllers().LimitsAll()
 }
 
 func (b *Backend) setUp() error {
@@ -65,9 +57,7 @@ func (b *Backend) setUp() error {
 		}
 		return p
 	})
-	// Package cgroups keeps the first handle that it opens on its file system. One
-	// opened in a sandbox's mount namespace would be of no use once that is gone.
-	_, _ = cgroups.ReadFile("/sys/fs/cgroup", "cgroup.procs")
+	host.Prepare()
 	return checkProgram()
 }
 
@@ -77,7 +67,7 @@ func (b *Backend) boot(ctx context.Context, plan *sandbox.Plan, image base) (_ s
 		return nil, err
 	}
 	m := &machine{
-		dir: held.Name(), held: []io.Closer{held}, warn: b.warnOnce,
+		dir: held.Name(), held: held, warn: b.warnOnce,
 		exclude: sandbox.Excludes(&plan.Settings), limitsMemory: plan.Settings.MemoryBytes > 0,
 		watcher: rootfs.Watcher{MinFiles: 1000}, // fewer are scanned in the time of a few syncs
 	}
@@ -86,27 +76,18 @@ func (b *Backend) boot(ctx context.Context, plan *sandbox.Plan, image base) (_ s
 			err = errors.Join(err, m.Destroy(ctx))
 		}
 	}()
-	layers, err := b.unpack(ctx, image.layers, plan.Layers)
-	for _, layer := range layers {
-		if layer.File != nil {
-			m.held = append(m.held, layer)
-		}
+	layers := slices.Clone(image.layers)
+	for _, layer := range plan.Layers {
+		layers = append(layers, host.Layer{Key: "snapshot-" + layer.Digest.Encoded(), Entries: func(ctx context.Context) fstree.Stream {
+			return tarstream.Open(func() (io.ReadCloser, error) { return layer.Open(ctx, b.blobs) }, tarstream.Layer)
+		}})
 	}
-	if err != nil {
-		return nil, fmt.Errorf("unpack a layer: %w", err)
-	}
-	// Overlayfs needs one lower directory, even for an image of no layers.
-	lowers := []string{filepath.Join(m.dir, "empty")}
-	for _, layer := range layers {
-		lowers = append(lowers, layer.files())
-	}
-	if len(layers) > 0 {
-		lowers = lowers[1:]
-	} else if err := os.Mkdir(lowers[0], 0o755); err != nil {
+	if m.layers, err = host.Unpack(ctx, b.dir, layers, b.warnOnce); err != nil {
 		return nil, err
 	}
-	err = withOverlay(m.dir, lowers, func(merged *rootfs.Root) error {
-		if err := furnish(merged, layers[len(image.layers):], plan.Settings.Network); err != nil {
+	const volatile = true // snapshots are what lasts
+	err = host.WithOverlay(m.dir, m.layers.Dirs(), volatile, func(merged *rootfs.Root) error {
+		if err := furnish(merged, m.layers[len(image.layers):], plan.Settings.Network); err != nil {
 			return fmt.Errorf("prepare the sandbox's files: %w", err)
 		}
 		if err := m.startInit(plan, b.initPath(), image.binds); err != nil {
@@ -120,31 +101,10 @@ func (b *Backend) boot(ctx context.Context, plan *sandbox.Plan, image base) (_ s
 	return m, err
 }
 
-// unpack makes sure that the image's layers and then the snapshot's are in the
-// cache. Even with an error, it returns those that it has put to use.
-func (b *Backend) unpack(ctx context.Context, imageLayers []cacheable, saved []snapshot.Layer) ([]unpacked, error) {
-	wanted := slices.Clone(imageLayers)
-	for _, layer := range saved {
-		wanted = append(wanted, cacheable{"snapshot-" + layer.Digest.Encoded(), func(ctx context.Context) fstree.Stream {
-			return tarstream.Open(func() (io.ReadCloser, error) { return layer.Open(ctx, b.blobs) }, tarstream.Layer)
-		}})
-	}
-	cache, layers := layerCache(filepath.Join(b.dir, currentIDs().layersDir())), make([]unpacked, len(wanted))
-	group, ctx := errgroup.WithContext(ctx)
-	group.SetLimit(4)
-	for i, layer := range wanted {
-		group.Go(func() (err error) {
-			layers[i], err = cache.get(ctx, layer.key, currentIDs().withKnownOwners(layer.entries(ctx), b.warnOnce))
-			return err
-		})
-	}
-	return layers, group.Wait()
-}
-
 // furnish does what stacking the layers leaves undone.
-func furnish(merged *rootfs.Root, saved []unpacked, network container.NetworkMode) error {
+func furnish(merged *rootfs.Root, saved []host.Unpacked, network container.NetworkMode) error {
 	for _, layer := range saved {
-		if err := layer.relink(merged); err != nil {
+		if err := layer.Relink(merged); err != nil {
 			return err
 		}
 	}
@@ -169,7 +129,7 @@ func furnish(merged *rootfs.Root, saved []unpacked, network container.NetworkMod
 	// The root's own metadata comes from the upper directory alone.
 	root := fstree.Meta{Kind: fstree.Dir, Mode: 0o755}
 	if len(saved) > 0 {
-		top, err := rootfs.Open(saved[len(saved)-1].files())
+		top, err := rootfs.Open(saved[len(saved)-1].Files())
 		if err != nil {
 			return err
 		}
@@ -183,30 +143,20 @@ func furnish(merged *rootfs.Root, saved []unpacked, network container.NetworkMod
 
 // startInit starts PID 1. It must run on the thread that sees the overlay.
 func (m *machine) startInit(plan *sandbox.Plan, initPath string, binds []string) error {
-	resources, unenforced := ownControllers().resources(&plan.Settings)
+	resources, unenforced := host.OwnControllers().Resources(&plan.Settings)
 	for _, warning := range unenforced {
 		m.warn(warning)
 	}
-	config, err := specconv.CreateLibcontainerConfig(&specconv.CreateOpts{
-		Spec: ociSpec(filepath.Join(m.dir, mergedDir), initPath, binds, resources), CgroupName: cgroupName(plan.ID), RootlessCgroups: !currentIDs().whole(),
-	})
-	if err != nil {
-		return err
+	mounts := []specs.Mount{{Type: "tmpfs", Source: "tmpfs", Destination: container.ScratchDir, Options: []string{"nodev", "nosuid", "mode=777", "size=64m"}}}
+	if initPath != "" {
+		mounts = append(mounts, host.ReadOnly(initPath, guest.Path))
 	}
-	var processes unix.Rlimit
-	if !ownControllers().pids && unix.Getrlimit(unix.RLIMIT_NPROC, &processes) == nil {
-		// This stops a fork bomb, though all sandboxes of this process count toward it together.
-		most := min(processes.Max, uint64(max(sandbox.DefaultPids, plan.Settings.Pids)))
-		config.Rlimits = []configs.Rlimit{{Type: unix.RLIMIT_NPROC, Soft: most, Hard: most}}
+	for _, p := range binds {
+		mounts = append(mounts, host.ReadOnly(p, p))
 	}
-	m.rlimits = config.Rlimits
-	if m.cgroups, err = manager.New(config.Cgroups); err != nil {
-		return err
-	}
-	if err := noteCgroups(m.dir, m.cgroups); err != nil {
-		return err
-	}
-	if m.container, err = libcontainer.Create(m.dir, "state", config); err != nil {
+	m.rlimits = host.ForkBombGuard(max(sandbox.DefaultPids, plan.Settings.Pids))
+	var err error
+	if m.container, err = host.NewContainer(m.dir, plan.ID, host.Spec(filepath.Join(m.dir, host.MergedDir), resources, mounts), m.rlimits); err != nil {
 		return err
 	}
 
@@ -240,7 +190,7 @@ func (m *machine) startInit(plan *sandbox.Plan, initPath string, binds []string)
 // attach waits for PID 1, and opens the sandbox's files.
 func (m *machine) attach() error {
 	if m.served {
-		filter, err := seccompFilter()
+		filter, err := host.SeccompFilter(sandbox.Capabilities)
 		if err != nil {
 			return fmt.Errorf("compile the seccomp filter: %w", err)
 		}
@@ -259,6 +209,6 @@ func (m *machine) attach() error {
 	if m.proc, err = m.root.Sub("/proc"); err != nil {
 		return err
 	}
-	m.upper, err = rootfs.Open(filepath.Join(m.dir, upperDir))
+	m.upper, err = rootfs.Open(filepath.Join(m.dir, host.UpperDir))
 	return err
 }

@@ -1,10 +1,8 @@
 package local
 
 import (
-	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"os"
 	"os/exec"
@@ -19,9 +17,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/belay-run/belay/backends/internal/sandbox"
+	"github.com/belay-run/belay/backends/local/internal/host"
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/internal/fault"
-	"github.com/belay-run/belay/internal/fstree"
 	"github.com/belay-run/belay/internal/guest"
 	"github.com/belay-run/belay/internal/procs"
 )
@@ -41,12 +39,7 @@ func (m *machine) Start(ctx context.Context, cmd sandbox.Command) (sandbox.Proce
 	if err != nil {
 		return nil, err
 	}
-	ids := currentIDs()
-	account.Sgids = slices.DeleteFunc(account.Sgids, func(gid int) bool { return ids.single() || !ids.has(fstree.Owner{GID: gid}) })
-	if !ids.has(fstree.Owner{UID: account.Uid, GID: account.Gid}) {
-		m.warn(fmt.Sprintf("commands run as root in the sandbox and not as %s, since %s", cmp.Or(cmd.User, "root's group"), ids.shortage()))
-		account.Uid, account.Gid = 0, 0
-	}
+	host.IDs().Fit(account, cmd.User, m.warn)
 	if !slices.ContainsFunc(cmd.Env, func(kv string) bool { return strings.HasPrefix(kv, "HOME=") }) {
 		cmd.Env = append(cmd.Env, "HOME="+account.Home)
 	}
@@ -173,7 +166,7 @@ func (m *machine) lookPath(cmd *sandbox.Command) (program string, found bool) {
 
 func (m *machine) oomKills() (n uint64) {
 	if m.limitsMemory {
-		n, _ = m.cgroups.OOMKillCount() // the count is a diagnosis, and a command's result stands without it
+		n, _ = m.container.Cgroups.OOMKillCount() // the count is a diagnosis, and a command's result stands without it
 	}
 	return n
 }
@@ -200,7 +193,7 @@ func diskIsFull(dir string) bool {
 		return false
 	}
 	free := st.Bavail
-	if currentIDs().whole() {
+	if host.IDs().Whole() {
 		free = st.Bfree // root may use the reserve
 	}
 	// File systems refuse writes a little before they are full.

@@ -4,19 +4,17 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
-	"os"
-	"path/filepath"
 	"runtime"
 
 	"github.com/distribution/reference"
+	"github.com/google/go-containerregistry/pkg/authn"
 	"github.com/opencontainers/go-digest"
 
 	"github.com/belay-run/belay/backends/internal/sandbox"
+	"github.com/belay-run/belay/backends/local/internal/host"
 	"github.com/belay-run/belay/container"
-	"github.com/belay-run/belay/internal/durable"
+	"github.com/belay-run/belay/internal/catalog"
 	"github.com/belay-run/belay/internal/fault"
-	"github.com/belay-run/belay/internal/fstree"
 	"github.com/belay-run/belay/internal/image"
 	"github.com/belay-run/belay/internal/imageref"
 	"github.com/belay-run/belay/state"
@@ -24,14 +22,9 @@ import (
 
 // base is what an image gives a sandbox's file system.
 type base struct {
-	layers []cacheable
+	layers []host.Layer
 	// binds are host paths, mounted read-only at the same place.
 	binds []string
-}
-
-type cacheable struct {
-	key     string
-	entries func(context.Context) fstree.Stream
 }
 
 func (b *Backend) resolve(ctx context.Context, ref string, pull bool, progress func(done, total int64)) (*sandbox.Image, error) {
@@ -49,12 +42,7 @@ func (b *Backend) resolve(ctx context.Context, ref string, pull bool, progress f
 	if err != nil {
 		return nil, fmt.Errorf("image %s: %w", ref, err)
 	}
-	var files base
-	for _, layer := range img.Manifest.Layers {
-		files.layers = append(files.layers, cacheable{"image-" + layer.Digest.Hex, func(ctx context.Context) fstree.Stream {
-			return image.Entries(ctx, b.blobs, layer)
-		}})
-	}
+	files := base{layers: host.ImageLayers(b.blobs, img.Manifest.Layers)}
 	return b.bootable(&sandbox.Image{Ref: pinned, Config: img.Config.Config}, files), nil
 }
 
@@ -82,19 +70,16 @@ func (b *Backend) pin(ctx context.Context, ref string, pull bool, progress image
 	if err != nil {
 		return "", "", fault.Newf(container.ErrInvalid, "%w", err)
 	}
+	if d, ok := catalog.Homemade(b.dir, named); ok {
+		return imageref.Stored(d), d, nil
+	}
 	d, err := b.pinRemote(ctx, named, pull, progress)
 	return imageref.Pin(named, d), d, err
 }
 
 func (b *Backend) pinRemote(ctx context.Context, ref reference.Named, pull bool, progress image.Progress) (digest.Digest, error) {
-	tagFile := filepath.Join(b.dir, tagsDir, digest.FromString(ref.String()).Encoded())
-	var known digest.Digest
-	digested, isPinned := ref.(reference.Digested)
-	if isPinned {
-		known = digested.Digest()
-	} else if text, err := os.ReadFile(tagFile); err == nil {
-		known = digest.Digest(text)
-	}
+	known := catalog.LastPull(b.dir, ref)
+	_, isPinned := ref.(reference.Digested)
 	_, loadErr := image.Load(ctx, b.blobs, known, runtime.GOARCH)
 	switch present := loadErr == nil; {
 	case present && (isPinned || !pull):
@@ -103,19 +88,13 @@ func (b *Backend) pinRemote(ctx context.Context, ref reference.Named, pull bool,
 		return "", fault.Newf(container.ErrImageNotFound, "the image %s has not been pulled; call PrepareImage, or set PullIfAbsent", reference.FamiliarString(ref))
 	}
 
-	d, err := image.Pull(ctx, b.blobs, ref, runtime.GOARCH, progress)
+	d, err := image.Pull(ctx, b.blobs, ref, runtime.GOARCH, authn.DefaultKeychain, progress)
 	if errors.Is(err, container.ErrUnavailable) && loadErr == nil {
 		b.warn(fmt.Sprintf("cannot reach the registry of %s; using the copy that was pulled last", reference.FamiliarString(ref)))
 		return known, nil
 	}
-	if err != nil || isPinned || d == known {
-		return d, err
-	}
-	if err := os.MkdirAll(filepath.Dir(tagFile), 0o700); err != nil {
+	if err != nil {
 		return "", err
 	}
-	return d, durable.WriteFile(filepath.Dir(tagFile), func(w io.Writer) (string, error) {
-		_, err := io.WriteString(w, d.String())
-		return tagFile, err
-	})
+	return d, catalog.NotePull(b.dir, ref, d)
 }

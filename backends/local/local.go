@@ -26,6 +26,7 @@ import (
 	"github.com/belay-run/belay/backends/internal/sandbox"
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/internal/fault"
+	"github.com/belay-run/belay/internal/lifecycle"
 	"github.com/belay-run/belay/state"
 )
 
@@ -108,6 +109,19 @@ func (b *Backend) Capabilities() container.Caps {
 // It returns nil in that second run, and for root. An error is a
 // container.ErrUnavailable that names the cause and the fix.
 func Unshare() error { return unshare() }
+
+// OpenRuntime returns a runtime for package dockerapi, which keeps its containers
+// in dir and takes their images from store. They run in the care of a second
+// process, and outlive both the runtime and this process.
+func OpenRuntime(ctx context.Context, store *state.Store, dir string) (lifecycle.Runtime, error) {
+	return openRuntime(ctx, store, dir, false)
+}
+
+// OpenEphemeralRuntime is OpenRuntime for containers that end with the runtime, or with
+// this process. It picks the directory, which goes with them, and which a Backend of runID sweeps.
+func OpenEphemeralRuntime(ctx context.Context, store *state.Store, runID string) (_ lifecycle.Runtime, dir string, err error) {
+	return openEphemeralRuntime(ctx, store, runID)
+}
 
 // Shortfalls describes what sandboxes lack for want of root, each with its fix.
 // One that asks for such a thing gets a warning, and runs without.

@@ -13,6 +13,7 @@ import (
 	"github.com/opencontainers/runc/libcontainer"
 	"github.com/opencontainers/runc/libcontainer/configs"
 
+	"github.com/belay-run/belay/backends/local/internal/host"
 	"github.com/belay-run/belay/internal/fstree"
 	"github.com/belay-run/belay/internal/guest"
 	"github.com/belay-run/belay/internal/procs"
@@ -22,15 +23,15 @@ import (
 // machine implements sandbox.Machine.
 type machine struct {
 	dir string
-	// held marks dir and the layers as in use.
-	held         []io.Closer
+	// held marks dir as in use.
+	held         io.Closer
+	layers       host.Stack
 	warn         func(string)
 	rlimits      []configs.Rlimit
 	exclude      fstree.Excludes
 	limitsMemory bool
 
-	cgroups   cgroups.Manager
-	container *libcontainer.Container
+	container host.Container
 	pid1      *libcontainer.Process
 	init      *guest.Init
 	// served is set if PID 1 is belay-init, and starts the commands.
@@ -70,7 +71,7 @@ func (m *machine) HasFile(_ context.Context, paths []string) (found bool, err er
 }
 
 func (m *machine) CopyIn(_ context.Context, owner fstree.Owner, entries fstree.Stream) error {
-	if !currentIDs().has(owner) {
+	if !host.IDs().Has(owner) {
 		owner = fstree.Owner{} // as commands will run
 	}
 	return m.using(func() error { return m.root.CopyIn(owner, entries) })
@@ -86,11 +87,11 @@ func (m *machine) Freeze(ctx context.Context) (thaw func() error, err error) {
 		switch {
 		case m.processes().OnlyInit():
 			return nil
-		case ownControllers().freezer:
-			resume = func() error { return m.cgroups.Freeze(cgroups.Thawed) }
-			return m.cgroups.Freeze(cgroups.Frozen)
+		case host.OwnControllers().Freezer:
+			resume = func() error { return m.container.Cgroups.Freeze(cgroups.Thawed) }
+			return m.container.Cgroups.Freeze(cgroups.Frozen)
 		}
-		carryOn, err := m.processes().Stop(ctx)
+		carryOn, err := m.processes().Stop(ctx, m.processes().AllButInit)
 		if err != nil {
 			carryOn()
 		}
@@ -106,7 +107,7 @@ func (m *machine) Files() fstree.Source { return upperFiles{m} }
 type upperFiles struct{ *machine }
 
 func (u upperFiles) source() *rootfs.Source {
-	return &rootfs.Source{Root: u.upper, Exclude: u.exclude, Overlay: currentIDs().overlay()}
+	return &rootfs.Source{Root: u.upper, Exclude: u.exclude, Overlay: host.IDs().Overlay()}
 }
 
 func (u upperFiles) Scan(ctx context.Context, prev *fstree.Node) (tree *fstree.Node, err error) {
@@ -138,9 +139,9 @@ func (m *machine) stop() {
 	if m.pid1 == nil {
 		return
 	}
-	_ = m.pid1.Signal(os.Kill)           // it may be dead already
-	_ = m.cgroups.Freeze(cgroups.Thawed) // a frozen process cannot die
-	_, _ = m.pid1.Wait()                 // reports the kill
+	_ = m.pid1.Signal(os.Kill)                     // it may be dead already
+	_ = m.container.Cgroups.Freeze(cgroups.Thawed) // a frozen process cannot die
+	_, _ = m.pid1.Wait()                           // reports the kill
 	m.pid1 = nil
 }
 
@@ -155,9 +156,8 @@ func (m *machine) Destroy(context.Context) error {
 	}
 	m.drains.Wait()
 
-	for _, held := range m.held {
-		defer held.Close()
-	}
+	defer m.held.Close()
+	defer m.layers.Close()
 	var errs []error
 	if m.init != nil {
 		errs = append(errs, m.init.Close())
@@ -167,7 +167,7 @@ func (m *machine) Destroy(context.Context) error {
 			errs = append(errs, dir.Close())
 		}
 	}
-	if m.container != nil {
+	if m.container.Container != nil {
 		if err := m.container.Destroy(); err != nil {
 			// The directory stays, so that Sweep can find the cgroups.
 			return fmt.Errorf("remove the sandbox's cgroups: %w", err)

@@ -1,19 +1,17 @@
 package local
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"net"
-	"net/netip"
 	"os"
 	"strconv"
-	"strings"
 	"sync"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/belay-run/belay/backends/local/internal/host"
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/internal/splice"
 	"github.com/belay-run/belay/internal/usernet"
@@ -26,12 +24,7 @@ func (m *machine) inNetwork(fn func() error) error {
 		return err
 	}
 	defer namespace.Close()
-	return onDisposableThread(func() error {
-		if err := unix.Setns(int(namespace.Fd()), unix.CLONE_NEWNET); err != nil {
-			return os.NewSyscallError("setns", err)
-		}
-		return fn()
-	})
+	return host.InNamespace(namespace, unix.CLONE_NEWNET, fn)
 }
 
 func (m *machine) Listen(ctx context.Context, ports []int, handle func(int, net.Conn)) (wait func(), err error) {
@@ -59,7 +52,7 @@ func (m *machine) Listen(ctx context.Context, ports []int, handle func(int, net.
 
 // connectToHost gives the sandbox a way out, through this process.
 func (m *machine) connectToHost(ctx context.Context) error {
-	nameserver, _ := hostResolver()
+	nameserver, _ := usernet.HostResolver()
 	var link *usernet.Link
 	err := m.inNetwork(func() (err error) {
 		link, err = usernet.Attach(ctx, nameserver)
@@ -73,25 +66,10 @@ func (m *machine) connectToHost(ctx context.Context) error {
 	return nil
 }
 
-// hostResolver returns the host's first name server, and its search line.
-func hostResolver() (nameserver netip.Addr, search string) {
-	text, _ := os.ReadFile("/etc/resolv.conf") // without one, resolvers ask loopback
-	for line := range strings.Lines(string(text)) {
-		switch fields := strings.Fields(line); {
-		case len(fields) < 2:
-		case fields[0] == "nameserver" && !nameserver.IsValid():
-			nameserver, _ = netip.ParseAddr(fields[1])
-		case fields[0] == "search":
-			search = strings.Join(fields, " ") + "\n"
-		}
-	}
-	return cmp.Or(nameserver, netip.AddrFrom4([4]byte{127, 0, 0, 1})), search
-}
-
 func resolvConf(mode container.NetworkMode) string {
 	if mode != container.NetworkFull {
 		return ""
 	}
-	_, search := hostResolver()
+	_, search := usernet.HostResolver()
 	return fmt.Sprintf("nameserver %s\n%s", usernet.DNS, search)
 }

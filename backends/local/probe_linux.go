@@ -2,7 +2,6 @@ package local
 
 import (
 	"errors"
-	"io/fs"
 	"os"
 	"path/filepath"
 	"strings"
@@ -10,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/belay-run/belay/backends/internal/sandbox"
+	"github.com/belay-run/belay/backends/local/internal/host"
 	"github.com/belay-run/belay/backends/local/internal/reexec"
 	"github.com/belay-run/belay/backends/local/internal/rootless"
 	"github.com/belay-run/belay/internal/dirlock"
@@ -42,10 +42,10 @@ func unshare() error {
 }
 
 func shortfalls() (all []string) {
-	if ids := currentIDs(); ids.single() {
-		all = append(all, "sandboxes have no user but root, since "+ids.shortage())
+	if ids := host.IDs(); ids.Single() {
+		all = append(all, "sandboxes have no user but root, since "+ids.Shortage())
 	}
-	_, unenforced := ownControllers().resources(&snapshot.Settings{MemoryBytes: 1, CPUs: 1, Pids: 1})
+	_, unenforced := host.OwnControllers().Resources(&snapshot.Settings{MemoryBytes: 1, CPUs: 1, Pids: 1})
 	return append(all, unenforced...)
 }
 
@@ -59,7 +59,7 @@ func probe(dir string) error {
 	if err := probeOverlay(dir); err != nil {
 		return err
 	}
-	if currentIDs().whole() && !ownControllers().freezer {
+	if host.IDs().Whole() && !host.OwnControllers().Freezer {
 		return unavailable("cannot create a cgroup; mount /sys/fs/cgroup writable, or use the Docker backend")
 	}
 	return nil
@@ -80,30 +80,5 @@ func probeOverlay(dir string) error {
 	defer held.Close()
 	scratch := held.Name()
 	defer os.RemoveAll(scratch)
-	lower := filepath.Join(scratch, "lower")
-	if err := os.Mkdir(lower, 0o700); err != nil {
-		return unavailable("%w", err)
-	}
-	return withOverlay(scratch, []string{lower}, func(*rootfs.Root) error { return nil })
-}
-
-// explainMount turns a failure to mount an overlay in dir into a cause and a fix.
-func explainMount(dir string, err error) error {
-	var st unix.Statfs_t
-	_ = unix.Statfs(dir, &st) // without it, the general message below is given
-	name := map[int64]string{
-		unix.OVERLAYFS_SUPER_MAGIC: "overlayfs", unix.NFS_SUPER_MAGIC: "NFS", unix.FUSE_SUPER_MAGIC: "FUSE",
-		unix.V9FS_MAGIC: "9p", unix.ECRYPTFS_SUPER_MAGIC: "eCryptfs", unix.CIFS_SUPER_MAGIC: "CIFS", unix.SMB2_SUPER_MAGIC: "SMB",
-	}[st.Type]
-	switch {
-	case errors.Is(err, unix.ENODEV):
-		return unavailable("this kernel has no overlayfs; run modprobe overlay, or use the Docker backend")
-	case errors.Is(err, unix.ENOSPC):
-		return unavailable("cannot mount an overlay in %s: %w", dir, err)
-	case errors.Is(err, fs.ErrPermission):
-		return unavailable("this process may not mount (%w); in a container, run it privileged, or use the Docker backend", err)
-	case name != "":
-		return unavailable("the state directory is on %s, which cannot hold a sandbox's files; set BELAY_HOME to a directory on ext4, XFS or btrfs", name)
-	}
-	return unavailable("cannot mount an overlay in %s (%w); set BELAY_HOME to a directory on ext4, XFS or btrfs", dir, err)
+	return host.WithOverlay(scratch, nil, true, func(*rootfs.Root) error { return nil })
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/belay-run/belay/backends/local/internal/host"
 	"github.com/belay-run/belay/internal/dirlock"
 )
 
@@ -26,18 +27,18 @@ func prune(ctx context.Context, dir string, opts PruneOptions) (pruned Pruned, e
 		return err
 	}
 	err = dirlock.Leftovers(filepath.Join(dir, sandboxesDir), func(p string) error { return remove(&pruned.Sandboxes, p, sweepSandbox) })
-	caches, _ := os.ReadDir(filepath.Join(dir, filepath.Dir(layersDir))) // without one, there is nothing to remove
+	caches, _ := os.ReadDir(filepath.Join(dir, filepath.Dir(host.LayersDir))) // without one, there is nothing to remove
 	for _, cache := range caches {
-		if !strings.HasPrefix(cache.Name(), filepath.Base(layersDir)) {
+		if !strings.HasPrefix(cache.Name(), filepath.Base(host.LayersDir)) {
 			continue
 		}
-		err = errors.Join(err, dirlock.Leftovers(filepath.Join(dir, filepath.Dir(layersDir), cache.Name()), func(p string) error {
+		err = errors.Join(err, dirlock.Leftovers(filepath.Join(dir, filepath.Dir(host.LayersDir), cache.Name()), func(p string) error {
 			// What is not whole has a longer name, and what was made from no blob is too small to matter.
 			kind, hex, _ := strings.Cut(filepath.Base(p), "-")
-			if d := digest.NewDigestFromEncoded(digest.SHA256, hex); d.Validate() == nil && opts.Keep != nil && (kind == "host" || opts.Keep(d)) {
+			if opts.Keep != nil && !strings.Contains(hex, ".") && (kind == "host" || kind == "mounts" || opts.Keep(digest.NewDigestFromEncoded(digest.SHA256, hex))) {
 				return nil
 			}
-			return remove(&pruned.Layers, p, evict)
+			return remove(&pruned.Layers, p, host.Evict)
 		}))
 	}
 	return pruned, err

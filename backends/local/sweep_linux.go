@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"strings"
 
+	"github.com/belay-run/belay/backends/local/internal/host"
 	"github.com/belay-run/belay/internal/dirlock"
 )
 
@@ -39,7 +40,7 @@ func (b *Backend) sweep(ctx context.Context) error {
 // followed it, unless they were frozen at the time.
 func sweepSandbox(dir string) error {
 	_, id, _ := strings.Cut(filepath.Base(dir), "@")
-	if err := removeCgroups(dir, id); err != nil {
+	if err := errors.Join(reapContainers(dir), host.RemoveCgroups(dir, id)); err != nil {
 		return fmt.Errorf("remove the leftover sandbox %s: %w", dir, err)
 	}
 	return os.RemoveAll(dir)

@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/belay-run/belay/backends/internal/sandbox"
+	"github.com/belay-run/belay/backends/local/internal/host"
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/internal/guest"
 )
@@ -38,11 +39,7 @@ func (p *process) openTerminal(cmd *sandbox.Command, account *user.ExecUser) err
 }
 
 func (p *process) Resize(size container.TerminalSize) {
-	if raw, err := p.feed.SyscallConn(); err == nil {
-		_ = raw.Control(func(fd uintptr) {
-			_ = unix.IoctlSetWinsize(int(fd), unix.TIOCSWINSZ, &unix.Winsize{Row: size.Rows, Col: size.Columns})
-		})
-	}
+	_ = host.Resize(p.feed, size) // it fails once the command has exited
 }
 
 // feedInput copies the command's input to it. A terminal stays open at its end, being the output too.

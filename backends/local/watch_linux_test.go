@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 	"pgregory.net/rapid"
 
+	"github.com/belay-run/belay/backends/local/internal/host"
 	"github.com/belay-run/belay/internal/fstree"
 	"github.com/belay-run/belay/internal/rootfs"
 	"github.com/belay-run/belay/internal/tarstream"
@@ -41,14 +42,14 @@ func newTwins(t *testing.T) (_ *twins, release func()) {
 	dir, lower := t.TempDir(), t.TempDir()
 	testbed.WriteFiles(t, lower, map[string]string{"a/a/x": "lower", "a/x": "lower", "b/y": "lower"})
 	w := new(twins)
-	testbed.Check(t, withOverlay(dir, []string{lower}, func(merged *rootfs.Root) (err error) {
+	testbed.Check(t, host.WithOverlay(dir, []string{lower}, true, func(merged *rootfs.Root) (err error) {
 		w.merged, err = rootfs.Open(merged.Path())
 		return err
 	}))
 	testbed.WriteFiles(t, w.merged.Path(), map[string]string{"still/x": "upper", "b/a/x": "upper", "b/b/y": "upper", "a/b/x": "upper", "a/b/y": "upper"})
-	upper, err := rootfs.Open(filepath.Join(dir, upperDir))
+	upper, err := rootfs.Open(filepath.Join(dir, host.UpperDir))
 	testbed.Check(t, err)
-	w.source = watchedSource{&rootfs.Source{Root: upper, Overlay: currentIDs().overlay()}, new(rootfs.Watcher)}
+	w.source = watchedSource{&rootfs.Source{Root: upper, Overlay: host.IDs().Overlay()}, new(rootfs.Watcher)}
 	return w, func() {
 		w.source.watcher.Stop()
 		testbed.Check(t, errors.Join(upper.Close(), w.merged.Close()))

@@ -5,6 +5,8 @@
 // The first argument picks a role:
 //
 //	serve    PID 1 of a local sandbox: starts commands on request
+//	launch   confines itself, then becomes a process of a container of belay serve
+//	reap     PID 1 of such a container that asks for an init
 //	hold     PID 1 of a Docker sandbox: only reaps orphans
 //	gate     holds back the entrypoint of a lab's service, then becomes it
 //	relay    wraps one command in a Docker sandbox

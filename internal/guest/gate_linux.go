@@ -28,15 +28,20 @@ func gate(argv []string) (status int) {
 
 // become replaces this process with argv. If it cannot, it returns the exit status to leave with.
 func become(argv []string) (status int) {
+	return SpawnFailed(os.Stderr, argv[0], execute(argv, os.Environ()))
+}
+
+// execute replaces this process with argv, searching the PATH in env, or says why it cannot.
+func execute(argv, env []string) error {
 	candidates := argv[:1]
 	if !strings.Contains(argv[0], "/") {
-		candidates = Candidates(argv[0], os.Environ())
+		candidates = Candidates(argv[0], env)
 	}
 	var failure error = unix.ENOENT
 	for _, program := range candidates {
-		if err := syscall.Exec(program, argv, os.Environ()); !os.IsNotExist(err) {
+		if err := syscall.Exec(program, argv, env); !os.IsNotExist(err) {
 			failure = err
 		}
 	}
-	return SpawnFailed(os.Stderr, argv[0], failure)
+	return failure
 }

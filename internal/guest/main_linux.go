@@ -23,6 +23,10 @@ func Main() int {
 	switch {
 	case role == "serve":
 		err = serve()
+	case role == "launch":
+		status = launch()
+	case role == "reap" && len(os.Args) > 2:
+		status = reap(os.Args[2:])
 	case role == "hold":
 		Hold(os.Stdin)
 	case role == "relay" && len(os.Args) > 3:

@@ -2,16 +2,13 @@ package guest
 
 import (
 	"bufio"
-	"encoding/binary"
 	"errors"
-	"fmt"
 	"os"
 	"os/signal"
 	"runtime"
 	"sync"
 	"syscall"
 	"time"
-	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -39,8 +36,7 @@ func serve() error {
 
 	s := &server{waiting: map[int]*os.File{}}
 	s.oomScore, _ = os.OpenFile("/proc/self/oom_score_adj", os.O_WRONLY, 0) // without it, the kernel picks by size alone
-	setgroups, _ := os.ReadFile("/proc/self/setgroups")                     // absent where there are no user namespaces
-	s.fixedGroups = string(setgroups) == "deny\n"
+	s.fixedGroups = groupsAreFixed()
 	exits := make(chan os.Signal, 1)
 	signal.Notify(exits, unix.SIGCHLD)
 	go func() {
@@ -75,21 +71,13 @@ func reserveThreads(n int) {
 
 // greet installs the seccomp filter that the host sends first, and answers with the protocol number.
 func greet(control *os.File) error {
-	filter := make([]unix.SockFilter, unix.BPF_MAXINSNS)
-	buf := make([]byte, binary.Size(filter))
-	n, err := control.Read(buf)
+	filter := make([]byte, unix.BPF_MAXINSNS*unix.SizeofSockFilter)
+	n, err := control.Read(filter)
+	if err == nil {
+		err = installFilter(filter[:n], unix.SECCOMP_FILTER_FLAG_TSYNC)
+	}
 	if err != nil {
 		return err
-	}
-	filter = filter[:n/unix.SizeofSockFilter]
-	if _, err := binary.Decode(buf[:n], binary.NativeEndian, filter); err != nil {
-		return err
-	}
-	prog := unix.SockFprog{Len: uint16(len(filter)), Filter: unsafe.SliceData(filter)}
-	// SPEC_ALLOW declines a mitigation that older kernels tie to seccomp, at great cost in speed.
-	const flags = unix.SECCOMP_FILTER_FLAG_TSYNC | unix.SECCOMP_FILTER_FLAG_SPEC_ALLOW
-	if thread, _, errno := unix.Syscall(unix.SYS_SECCOMP, unix.SECCOMP_SET_MODE_FILTER, flags, uintptr(unsafe.Pointer(&prog))); errno != 0 || thread != 0 {
-		return fmt.Errorf("install the seccomp filter: %w", errno)
 	}
 	_, err = control.Write([]byte{protocol})
 	return err
@@ -101,14 +89,20 @@ func receiveFDs(control *os.File) ([]int, error) {
 	if err != nil {
 		return nil, err
 	}
-	oob := make([]byte, unix.CmsgSpace(4*4))
-	var oobn int
+	var fds []int
 	var recvErr error
 	err = raw.Read(func(fd uintptr) bool {
-		_, oobn, _, _, recvErr = unix.Recvmsg(int(fd), make([]byte, 1), oob, unix.MSG_CMSG_CLOEXEC)
+		fds, recvErr = ReceiveFDs(int(fd))
 		return !errors.Is(recvErr, unix.EAGAIN)
 	})
-	if err = errors.Join(err, recvErr); err != nil || oobn == 0 {
+	return fds, errors.Join(err, recvErr)
+}
+
+// ReceiveFDs reads one message from a socket, and returns up to four descriptors that came with it.
+func ReceiveFDs(socket int) ([]int, error) {
+	oob := make([]byte, unix.CmsgSpace(4*4))
+	_, oobn, _, _, err := unix.Recvmsg(socket, make([]byte, 1), oob, unix.MSG_CMSG_CLOEXEC)
+	if err != nil || oobn == 0 {
 		return nil, err
 	}
 	messages, err := unix.ParseSocketControlMessage(oob[:oobn])
@@ -119,8 +113,7 @@ func receiveFDs(control *os.File) ([]int, error) {
 }
 
 type server struct {
-	oomScore *os.File
-	// fixedGroups is set in a user namespace of one ID, where no process can change its groups.
+	oomScore    *os.File
 	fixedGroups bool
 
 	// mu is held from fork until the child is in waiting, so no exit is missed.

@@ -170,8 +170,8 @@ func choose(entries []v1.Descriptor, arch string) (digest.Digest, error) {
 	return "", bad("it has no image for linux/%s, only for: %s", arch, strings.Join(offered, ", "))
 }
 
-// putDocuments stores the config and manifests, and returns the digest of the outermost.
-func (img *Image) putDocuments(ctx context.Context, blobs state.Blobs) (d digest.Digest, err error) {
+// Put stores the config and manifests of an image whose layers are stored, and returns the digest of the outermost.
+func (img *Image) Put(ctx context.Context, blobs state.Blobs) (d digest.Digest, err error) {
 	for _, raw := range append([][]byte{img.RawConfig}, img.documents...) {
 		if d, err = blobs.Put(ctx, bytes.NewReader(raw)); err != nil {
 			return "", fmt.Errorf("store the image: %w", err)

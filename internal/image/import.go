@@ -90,7 +90,7 @@ func (im *importer) openMember(name string) (_ io.ReadCloser, link string, err e
 	// An uncompressed archive is handed to the tar reader as a file, so that it can seek.
 	var archive io.ReadCloser = f
 	if sniff(bufio.NewReader(io.NewSectionReader(f, 0, 4))) != uncompressed {
-		if archive, err = decompress(f); err != nil {
+		if archive, err = Decompress(f); err != nil {
 			return nil, "", bad("%w", err)
 		}
 	}
@@ -147,7 +147,7 @@ func (im *importer) layout(ctx context.Context, index *v1.IndexManifest) (digest
 	if err != nil {
 		return "", err
 	}
-	return img.putDocuments(ctx, im.blobs)
+	return img.Put(ctx, im.blobs)
 }
 
 func (im *importer) dockerSave(ctx context.Context, saved tarball.Manifest) (digest.Digest, error) {
@@ -177,7 +177,7 @@ func (im *importer) rootfs(ctx context.Context) (digest.Digest, error) {
 			if err != nil {
 				return err
 			}
-			r, err := decompress(f)
+			r, err := Decompress(f)
 			if err != nil {
 				return err
 			}
@@ -210,7 +210,7 @@ func copyOf(open func() (io.ReadCloser, error)) func(io.Writer) error {
 	return func(w io.Writer) error {
 		r, err := open()
 		if err == nil {
-			r, err = decompress(r)
+			r, err = Decompress(r)
 		}
 		if err != nil {
 			return err
@@ -249,5 +249,5 @@ func (im *importer) assemble(ctx context.Context, config []byte, layers []v1.Des
 	if err != nil {
 		return "", err
 	}
-	return img.putDocuments(ctx, im.blobs)
+	return img.Put(ctx, im.blobs)
 }

@@ -42,8 +42,8 @@ type readCloser struct {
 
 func (r readCloser) Close() error { return r.close() }
 
-// decompress takes over raw, which may be compressed with gzip or zstd.
-func decompress(raw io.ReadCloser) (io.ReadCloser, error) {
+// Decompress takes over raw, which may be compressed with gzip or zstd.
+func Decompress(raw io.ReadCloser) (io.ReadCloser, error) {
 	guard := new(bombGuard)
 	buffered := bufio.NewReaderSize(io.TeeReader(raw, &guard.packed), 256<<10)
 	var err error
@@ -106,7 +106,7 @@ func readLayer(ctx context.Context, blobs state.Blobs, layer v1.Descriptor, cons
 		return err
 	}
 	defer blob.Close()
-	r, err := decompress(io.NopCloser(blob))
+	r, err := Decompress(io.NopCloser(blob))
 	if err == nil {
 		err = consume(r)
 		_ = r.Close()

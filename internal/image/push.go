@@ -7,6 +7,7 @@ import (
 	"io"
 
 	"github.com/distribution/reference"
+	"github.com/google/go-containerregistry/pkg/authn"
 	"github.com/google/go-containerregistry/pkg/name"
 	v1 "github.com/google/go-containerregistry/pkg/v1"
 	"github.com/google/go-containerregistry/pkg/v1/partial"
@@ -17,7 +18,7 @@ import (
 )
 
 // Push sends an image to a registry. Layers that it has already are not sent again.
-func Push(ctx context.Context, blobs state.Blobs, img *Image, to reference.Named) error {
+func Push(ctx context.Context, blobs state.Blobs, img *Image, to reference.Named, keys authn.Keychain) error {
 	target, err := name.ParseReference(to.String())
 	if err != nil {
 		return bad("%w", err)
@@ -26,7 +27,7 @@ func Push(ctx context.Context, blobs state.Blobs, img *Image, to reference.Named
 	if err != nil {
 		return err
 	}
-	options, closeIdle := remoteOptions()
+	options, closeIdle := remoteOptions(keys)
 	defer closeIdle()
 	err = retry(ctx, func() error {
 		err := remote.Write(target, source, append(options, remote.WithContext(ctx))...)

@@ -21,21 +21,20 @@ import (
 )
 
 // Pull stores the image that ref names now, and returns the digest that pins it.
-// Credentials come from Docker's configuration and its helpers.
-func Pull(ctx context.Context, blobs state.Blobs, ref reference.Named, arch string, progress Progress) (digest.Digest, error) {
-	d, err := pull(ctx, blobs, ref, arch, progress)
+func Pull(ctx context.Context, blobs state.Blobs, ref reference.Named, arch string, keys authn.Keychain, progress Progress) (digest.Digest, error) {
+	d, err := pull(ctx, blobs, ref, arch, keys, progress)
 	if err != nil {
 		return "", fmt.Errorf("pull %s: %w", reference.FamiliarString(ref), err)
 	}
 	return d, nil
 }
 
-func pull(ctx context.Context, blobs state.Blobs, ref reference.Named, arch string, progress Progress) (digest.Digest, error) {
+func pull(ctx context.Context, blobs state.Blobs, ref reference.Named, arch string, keys authn.Keychain, progress Progress) (digest.Digest, error) {
 	target, err := name.ParseReference(ref.String())
 	if err != nil {
 		return "", bad("%w", err)
 	}
-	options, closeIdle := remoteOptions()
+	options, closeIdle := remoteOptions(keys)
 	defer closeIdle()
 
 	var src *registry
@@ -59,16 +58,43 @@ func pull(ctx context.Context, blobs state.Blobs, ref reference.Named, arch stri
 	if err != nil {
 		return "", err
 	}
-	return img.putDocuments(ctx, blobs)
+	return img.Put(ctx, blobs)
+}
+
+// Login checks that a registry takes the credentials.
+func Login(ctx context.Context, host string, auth authn.Authenticator) error {
+	target, err := name.NewRegistry(host)
+	if err != nil {
+		return bad("%w", err)
+	}
+	connections := remote.DefaultTransport.(*http.Transport).Clone()
+	defer connections.CloseIdleConnections()
+	authorized, err := transport.NewWithContext(ctx, target, auth, connections, nil)
+	if err != nil {
+		return classify(err)
+	}
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, target.Scheme()+"://"+target.RegistryStr()+"/v2/", nil)
+	if err != nil {
+		return err
+	}
+	resp, err := authorized.RoundTrip(req)
+	if err == nil {
+		defer resp.Body.Close()
+		err = transport.CheckError(resp, http.StatusOK)
+	}
+	if err != nil {
+		return classify(err)
+	}
+	return nil
 }
 
 // remoteOptions returns the options for talking to registries, and a function
 // that closes the connections they leave open.
-func remoteOptions() (options []remote.Option, closeIdle func()) {
+func remoteOptions(keys authn.Keychain) (options []remote.Option, closeIdle func()) {
 	connections := remote.DefaultTransport.(*http.Transport).Clone()
 	return []remote.Option{
 		remote.WithTransport(connections),
-		remote.WithAuthFromKeychain(authn.DefaultKeychain),
+		remote.WithAuthFromKeychain(keys),
 		remote.WithUserAgent("belay"),
 		// Retrying is left to the caller, which can also retry a body that breaks off.
 		remote.WithRetryPredicate(func(error) bool { return false }),

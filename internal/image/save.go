@@ -19,51 +19,67 @@ import (
 
 func blobName(h v1.Hash) string { return "blobs/" + h.Algorithm + "/" + h.Hex }
 
-// Save writes an image as an archive that is both an OCI layout and what "docker load" takes.
-func Save(ctx context.Context, blobs state.Blobs, img *Image, tag reference.NamedTagged, w io.Writer) error {
-	tw := tar.NewWriter(w)
-	layers, written := slices.Clone(img.Manifest.Layers), map[v1.Hash]v1.Descriptor{}
-	entry := tarball.Descriptor{Config: blobName(img.Manifest.Config.Digest), RepoTags: []string{reference.FamiliarString(tag)}}
+// Tagged is an image with the names that it is to have in an archive.
+type Tagged struct {
+	*Image
+	Tags []reference.NamedTagged
+}
+
+// Save writes images as an archive that is both an OCI layout and what "docker load" takes.
+func Save(ctx context.Context, blobs state.Blobs, w io.Writer, images ...Tagged) error {
+	s := &saver{blobs: blobs, tw: tar.NewWriter(w), written: map[v1.Hash]v1.Descriptor{}, index: v1.IndexManifest{SchemaVersion: 2, MediaType: types.OCIImageIndex}}
+	for _, img := range images {
+		if err := s.add(ctx, img.Image, img.Tags); err != nil {
+			return err
+		}
+	}
+	index, err := json.Marshal(s.index)
+	forDocker, failed := json.Marshal(s.forDocker)
+	if err = cmp.Or(err, failed); err != nil {
+		return err
+	}
+	return cmp.Or(s.put("oci-layout", []byte(`{"imageLayoutVersion":"1.0.0"}`)), s.put("index.json", index), s.put("manifest.json", forDocker), s.tw.Close())
+}
+
+type saver struct {
+	blobs state.Blobs
+	tw    *tar.Writer
+	// written has each layer as it is in the archive.
+	written   map[v1.Hash]v1.Descriptor
+	index     v1.IndexManifest
+	forDocker tarball.Manifest
+}
+
+func (s *saver) put(name string, data []byte) error {
+	return writeMember(s.tw, name, int64(len(data)), bytes.NewReader(data))
+}
+
+func (s *saver) add(ctx context.Context, img *Image, tags []reference.NamedTagged) (err error) {
+	layers, entry := slices.Clone(img.Manifest.Layers), tarball.Descriptor{Config: blobName(img.Manifest.Config.Digest)}
 	for i, layer := range layers {
-		var err error
-		if _, done := written[layer.Digest]; !done {
-			if written[layer.Digest], err = saveLayer(ctx, blobs, layer, tw); err != nil {
+		if _, done := s.written[layer.Digest]; !done {
+			if s.written[layer.Digest], err = saveLayer(ctx, s.blobs, layer, s.tw); err != nil {
 				return err
 			}
 		}
-		layers[i] = written[layer.Digest]
+		layers[i] = s.written[layer.Digest]
 		entry.Layers = append(entry.Layers, blobName(layers[i].Digest))
 	}
 	if slices.ContainsFunc(img.Manifest.Layers, isZstd) {
-		var err error
 		if img, err = compose(img.RawConfig, layers, AnyArch); err != nil {
 			return err
 		}
 	}
-	manifest := v1.Descriptor{
-		MediaType: cmp.Or(img.Manifest.MediaType, types.OCIManifestSchema1), Digest: hashOf(img.Digest()), Size: int64(len(img.documents[0])),
-		Annotations: map[string]string{"io.containerd.image.name": tag.String(), "org.opencontainers.image.ref.name": tag.Tag()},
+	manifest := v1.Descriptor{MediaType: cmp.Or(img.Manifest.MediaType, types.OCIManifestSchema1), Digest: hashOf(img.Digest()), Size: img.ManifestSize()}
+	if len(tags) == 0 {
+		s.index.Manifests = append(s.index.Manifests, manifest)
 	}
-	index, err := json.Marshal(v1.IndexManifest{SchemaVersion: 2, MediaType: types.OCIImageIndex, Manifests: []v1.Descriptor{manifest}})
-	if err != nil {
-		return err
+	for _, tag := range tags {
+		manifest.Annotations = map[string]string{nameAnnotation: tag.String(), "org.opencontainers.image.ref.name": tag.Tag()}
+		s.index.Manifests, entry.RepoTags = append(s.index.Manifests, manifest), append(entry.RepoTags, reference.FamiliarString(tag))
 	}
-	forDocker, err := json.Marshal(tarball.Manifest{entry})
-	if err != nil {
-		return err
-	}
-	for _, f := range []struct {
-		name string
-		data []byte
-	}{
-		{entry.Config, img.RawConfig}, {blobName(manifest.Digest), img.documents[0]},
-		{"oci-layout", []byte(`{"imageLayoutVersion":"1.0.0"}`)}, {"index.json", index}, {"manifest.json", forDocker},
-	} {
-		if err := writeMember(tw, f.name, int64(len(f.data)), bytes.NewReader(f.data)); err != nil {
-			return err
-		}
-	}
-	return tw.Close()
+	s.forDocker = append(s.forDocker, entry)
+	return cmp.Or(s.put(entry.Config, img.RawConfig), s.put(blobName(manifest.Digest), img.documents[0]))
 }
 
 func writeMember(tw *tar.Writer, name string, size int64, r io.Reader) error {

@@ -27,6 +27,19 @@ func Stored(d digest.Digest) string { return storedPrefix + d.String() }
 // ParseStored is the inverse of Stored.
 func ParseStored(ref string) (digest.Digest, bool) { return parsePrefixed(ref, storedPrefix) }
 
+// A name under localhost can never be fetched from a public registry.
+const loadedPrefix = "localhost/belay-image:"
+
+// Loaded returns the tag that the image whose manifest is the blob d gets in a Docker daemon.
+func Loaded(d digest.Digest) string { return loadedPrefix + d.Encoded() }
+
+// ParseLoaded is the inverse of Loaded.
+func ParseLoaded(ref string) (digest.Digest, bool) {
+	hex, ok := strings.CutPrefix(ref, loadedPrefix)
+	d := digest.NewDigestFromEncoded(digest.SHA256, hex)
+	return d, ok && d.Validate() == nil
+}
+
 const labPrefix = "compose:"
 
 // Lab returns the reference of the Compose project that is stored as the blob d.

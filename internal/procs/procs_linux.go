@@ -59,15 +59,16 @@ func (t Table) Kill(tag Tag, grace time.Duration) error {
 		case waited > grace+10*time.Second:
 			return fmt.Errorf("%d processes outlived SIGKILL", len(pids))
 		case round == 0:
-			t.signal(pids, unix.SIGTERM)
+			t.Signal(pids, unix.SIGTERM)
 		case waited > grace:
-			t.signal(pids, unix.SIGKILL)
+			t.Signal(pids, unix.SIGKILL)
 		}
 		time.Sleep(5 * time.Millisecond)
 	}
 }
 
-func (t Table) signal(pids []string, sig unix.Signal) {
+// Signal sends a signal to those of the processes that are still there.
+func (t Table) Signal(pids []string, sig unix.Signal) {
 	for _, pid := range pids {
 		// A process's directory serves as a pidfd, whatever its number is out here.
 		if dir, err := os.Open(string(t) + "/" + pid); err == nil {

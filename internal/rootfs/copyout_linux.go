@@ -3,6 +3,7 @@ package rootfs
 import (
 	"fmt"
 	"io"
+	"path"
 
 	"golang.org/x/sys/unix"
 
@@ -37,6 +38,22 @@ func (r *Root) CopyOut(p string) fstree.Stream {
 		default:
 			return pathError("open", p, errNotRegular)
 		}
+	}
+}
+
+// Export is CopyOut for whatever Lstat finds at p.
+func (r *Root) Export(p string) fstree.Stream {
+	return func(sink fstree.Sink) error {
+		parent, name := path.Split(p)
+		if name == "" || name == "." || name == ".." {
+			parent, name = p, "."
+		}
+		dir, err := r.resolve(parent, unix.O_PATH|unix.O_DIRECTORY)
+		if err != nil {
+			return pathError("open", p, err)
+		}
+		defer closeFD(dir)
+		return (&outWalk{sink: sink, seen: map[fstree.Inode]string{}}).visit(dir, name, ".", 0)
 	}
 }
 

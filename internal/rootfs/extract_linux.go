@@ -42,6 +42,12 @@ func (r *Root) Apply(layer fstree.Stream) error {
 	return x.run(layer)
 }
 
+// Extract is Apply that takes a link to a directory, on the way to an entry, for that directory.
+func (r *Root) Extract(entries fstree.Stream) error {
+	x := extraction{cursor: cursor{root: r, follow: true, create: &fstree.Owner{}}, linkedDirs: true}
+	return x.run(entries)
+}
+
 // CopyIn writes entries and their missing parents for owner. A directory that
 // exists, or a link to one, is left as it is.
 func (r *Root) CopyIn(owner fstree.Owner, entries fstree.Stream) error {
@@ -57,8 +63,8 @@ func (r *Root) CopyIn(owner fstree.Owner, entries fstree.Stream) error {
 type extraction struct {
 	cursor
 	// overlay is set if deletions are to be written down, and not carried out.
-	overlay  Overlay
-	keepDirs bool
+	overlay              Overlay
+	keepDirs, linkedDirs bool
 	// dirs get their metadata last: filling one moves its time, and a default
 	// ACL would pass to its children.
 	dirs []fstree.Entry
@@ -73,7 +79,7 @@ func (x *extraction) run(entries fstree.Stream) error {
 		return err
 	}
 	x.close()
-	x.follow, x.create = x.keepDirs, nil
+	x.follow, x.create = x.keepDirs || x.linkedDirs, nil
 	for _, e := range x.dirs {
 		fd, err := x.enter(e.Path)
 		if notThere(err) {

@@ -4,7 +4,6 @@ import (
 	"context"
 	"encoding/binary"
 	"net"
-	"net/netip"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -12,10 +11,8 @@ import (
 
 const udpIdleTime = 30 * time.Second
 
-type udpKey struct{ guest, remote netip.AddrPort }
-
 func (l *Link) forwardUDP(ctx context.Context, p packet) {
-	key := udpKey{p.source(), p.destination()}
+	key := flowKey{p.source(), p.destination()}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	conn := l.udp[key]
@@ -35,7 +32,7 @@ func (l *Link) forwardUDP(ctx context.Context, p packet) {
 }
 
 // returnUDP passes replies to the guest until the flow falls idle.
-func (l *Link) returnUDP(ctx context.Context, key udpKey, conn net.Conn) {
+func (l *Link) returnUDP(ctx context.Context, key flowKey, conn net.Conn) {
 	defer func() {
 		l.mu.Lock()
 		defer l.mu.Unlock()

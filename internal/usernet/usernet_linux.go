@@ -2,7 +2,7 @@
 // own sockets, so that the host needs no bridge, route or firewall rule.
 //
 // It carries TCP and UDP over IPv4, and has no TCP stack of its own. A packet
-// from the namespace has its addresses swapped and is handed back, aimed at a
+// from the namespace, or one that it forwards, is handed back, aimed at a
 // listener in that same namespace. The kernel then speaks TCP to itself, and
 // what the listener accepts is joined to a connection made from the host.
 package usernet
@@ -24,7 +24,7 @@ import (
 )
 
 var (
-	guestAddr = netip.AddrFrom4([4]byte{10, 0, 2, 100})
+	ownAddr = netip.AddrFrom4([4]byte{10, 0, 2, 100})
 	// DNS is the name server to configure in the namespace. It stands for the host's.
 	DNS = netip.AddrFrom4([4]byte{10, 0, 2, 3})
 )
@@ -44,10 +44,14 @@ type Link struct {
 	nameserver netip.Addr
 	workers    sync.WaitGroup
 
-	mu  sync.Mutex
-	tcp map[tcpKey]*tcpFlow
-	udp map[udpKey]net.Conn
+	mu       sync.Mutex
+	tcp      map[flowKey]*tcpFlow
+	byPeer   map[netip.AddrPort]*tcpFlow
+	lastPort uint16
+	udp      map[flowKey]net.Conn
 }
+
+type flowKey struct{ guest, remote netip.AddrPort }
 
 // Attach adds the interface and a default route to the calling thread's network namespace.
 func Attach(ctx context.Context, nameserver netip.Addr) (_ *Link, err error) {
@@ -55,9 +59,9 @@ func Attach(ctx context.Context, nameserver netip.Addr) (_ *Link, err error) {
 	if err != nil {
 		return nil, fmt.Errorf("open /dev/net/tun: %w; run modprobe tun", err)
 	}
-	l := &Link{nameserver: nameserver, tcp: map[tcpKey]*tcpFlow{}, udp: map[udpKey]net.Conn{}}
+	l := &Link{nameserver: nameserver, tcp: map[flowKey]*tcpFlow{}, byPeer: map[netip.AddrPort]*tcpFlow{}, udp: map[flowKey]net.Conn{}}
 	if err = configure(fd); err == nil {
-		l.listener, err = new(net.ListenConfig).Listen(ctx, "tcp4", netip.AddrPortFrom(guestAddr, listenPort).String())
+		l.listener, err = new(net.ListenConfig).Listen(ctx, "tcp4", netip.AddrPortFrom(ownAddr, listenPort).String())
 	}
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("set up the network interface: %w", err), unix.Close(fd))
@@ -81,7 +85,7 @@ func configure(tun int) error {
 	}
 	return errors.Join(
 		netlink.LinkSetMTU(link, mtu),
-		netlink.AddrAdd(link, &netlink.Addr{IPNet: &net.IPNet{IP: guestAddr.AsSlice(), Mask: net.CIDRMask(24, 32)}}),
+		netlink.AddrAdd(link, &netlink.Addr{IPNet: &net.IPNet{IP: ownAddr.AsSlice(), Mask: net.CIDRMask(24, 32)}}),
 		netlink.LinkSetUp(link),
 		netlink.RouteAdd(&netlink.Route{LinkIndex: link.Attrs().Index, Gw: net.IPv4(10, 0, 2, 2)}),
 	)
@@ -117,13 +121,13 @@ func (l *Link) dial(ctx context.Context, network string, to netip.AddrPort) (net
 // packet is an IPv4 packet.
 type packet []byte
 
-// valid accepts whole packets from the guest, with ports, to somewhere that a router would take them.
+// valid accepts whole packets, with ports, to somewhere that a router would take them.
 func (p packet) valid() bool {
 	const fragmented = 0x3fff
 	if len(p) < 28 || p[0]>>4 != 4 || p[0]&15 < 5 || len(p) < int(p[0]&15)*4+8 || binary.BigEndian.Uint16(p[6:])&fragmented != 0 {
 		return false
 	}
-	return p.source().Addr() == guestAddr && p.destination().Addr().IsGlobalUnicast() && p[16] != 0
+	return p.destination().Addr().IsGlobalUnicast() && p[16] != 0
 }
 
 func (p packet) protocol() byte    { return p[9] }

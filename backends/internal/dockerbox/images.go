@@ -112,8 +112,7 @@ func (d *Daemon) inspect(ctx context.Context, ref string) (_ *Image, repoDigests
 }
 
 func (d *Daemon) resolveStored(ctx context.Context, blobs state.Blobs, manifest digest.Digest, arch string) (*Image, error) {
-	// A name under localhost can never be fetched from a public registry.
-	tag := "localhost/belay-image:" + manifest.Encoded()
+	tag := imageref.Loaded(manifest)
 	img, _, err := d.inspect(ctx, tag)
 	if errors.Is(err, container.ErrImageNotFound) {
 		if err := d.load(ctx, blobs, manifest, arch, tag); err != nil {
@@ -141,7 +140,9 @@ func (d *Daemon) load(ctx context.Context, blobs state.Blobs, manifest digest.Di
 		return err
 	}
 	return ctxio.Pipe(
-		func(w io.Writer) error { return image.Save(ctx, blobs, stored, named, w) },
+		func(w io.Writer) error {
+			return image.Save(ctx, blobs, w, image.Tagged{Image: stored, Tags: []reference.NamedTagged{named}})
+		},
 		func(r io.Reader) error {
 			response, err := d.Client.ImageLoad(ctx, r, client.ImageLoadWithQuiet(true))
 			if err == nil {

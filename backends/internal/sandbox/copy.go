@@ -112,7 +112,7 @@ func (b *Box) CaptureFiles(ctx context.Context, paths []string) ([]container.Cap
 	return files, nil
 }
 
-func readFile(ctx context.Context, m Machine, p string, limit int64) (data []byte, err error) {
+func readFile(ctx context.Context, m FileReader, p string, limit int64) (data []byte, err error) {
 	err = m.CopyOut(ctx, p, func(e fstree.Entry, content io.Reader) error {
 		switch {
 		case e.Kind != fstree.File || e.Path != ".":

@@ -8,11 +8,18 @@ import (
 	"io/fs"
 
 	"github.com/moby/sys/user"
+
+	"github.com/belay-run/belay/internal/fstree"
 )
+
+// FileReader is the part of a Machine that reads files.
+type FileReader interface {
+	CopyOut(ctx context.Context, path string, sink fstree.Sink) error
+}
 
 // LookupUser resolves "name[:group]" against the sandbox's own account files.
 // An empty name is root.
-func LookupUser(ctx context.Context, m Machine, name string) (*user.ExecUser, error) {
+func LookupUser(ctx context.Context, m FileReader, name string) (*user.ExecUser, error) {
 	var files [2][]byte
 	for i, p := range []string{"/etc/passwd", "/etc/group"} {
 		var err error

@@ -10,11 +10,11 @@ import (
 
 // Holding returns the extra files for a copy that is to stay as PID 1 until
 // lifeline ends. libcontainer lets nothing else through to this early a stage,
-// so passing the file twice is the signal.
-func Holding(lifeline *os.File) []*os.File { return []*os.File{lifeline, lifeline} }
+// so the signal is passing more files than any other process gets.
+func Holding(lifeline *os.File) []*os.File { return []*os.File{lifeline, lifeline, lifeline} }
 
 // holdingPipe is where libcontainer puts its own first descriptor after those of Holding.
-const holdingPipe = "5"
+const holdingPipe = "6"
 
 func init() {
 	pipe := os.Getenv("_LIBCONTAINER_INITPIPE")

@@ -9,6 +9,7 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/belay-run/belay/backends/local/internal/host"
 	"github.com/belay-run/belay/internal/fstree"
 )
 
@@ -66,5 +67,5 @@ func hostBase() base {
 		return nil
 	}
 	key := "host-" + digest.FromString(fmt.Sprint(files)).Encoded()
-	return base{layers: []cacheable{{key, func(context.Context) fstree.Stream { return skeleton }}}, binds: binds}
+	return base{layers: []host.Layer{{Key: key, Entries: func(context.Context) fstree.Stream { return skeleton }}}, binds: binds}
 }

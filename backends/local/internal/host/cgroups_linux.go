@@ -1,4 +1,4 @@
-package local
+package host
 
 import (
 	"encoding/json"
@@ -21,20 +21,22 @@ import (
 // cgroupsFile, in a sandbox's directory, maps each controller to the sandbox's cgroup.
 const cgroupsFile = "cgroups.json"
 
-// cgroupName is relative, so that a sandbox stays within the limits set on belay itself.
-func cgroupName(id string) string { return "belay-" + id }
+// CgroupName is relative, so that a sandbox stays within the limits set on belay itself.
+func CgroupName(id string) string { return "belay-" + id }
 
-// controllers is what the cgroups that this process can make are good for.
-type controllers struct{ freezer, pids, memory, cpu bool }
+// Controllers is what the cgroups that this process can make are good for.
+type Controllers struct{ Freezer, Pids, Memory, CPU bool }
 
-func (c controllers) limitsAll() bool { return c.pids && c.memory && c.cpu }
+// LimitsAll reports whether every limit can be set.
+func (c Controllers) LimitsAll() bool { return c.Pids && c.Memory && c.CPU }
 
 const howToDelegate = "start belay under systemd-run --user --scope, or as root"
 
-var ownControllers = sync.OnceValue(func() controllers {
-	groups, err := manager.New(&cgroups.Cgroup{Name: cgroupName("any"), Resources: &cgroups.Resources{}})
+// OwnControllers finds out without making a cgroup.
+var OwnControllers = sync.OnceValue(func() Controllers {
+	groups, err := manager.New(&cgroups.Cgroup{Name: CgroupName("any"), Resources: &cgroups.Resources{}})
 	if err != nil {
-		return controllers{}
+		return Controllers{}
 	}
 	can := func(name string) bool {
 		parent := filepath.Dir(groups.Path(name))
@@ -47,29 +49,29 @@ var ownControllers = sync.OnceValue(func() controllers {
 		offered, _ := os.ReadFile(filepath.Join(parent, "cgroup.controllers"))
 		return slices.Contains(strings.Fields(string(offered)), name)
 	}
-	return controllers{can("freezer"), can("pids"), can("memory"), can("cpu")}
+	return Controllers{can("freezer"), can("pids"), can("memory"), can("cpu")}
 })
 
-// resources returns the limits that can be set, and a warning for each that was asked for and cannot.
-func (c controllers) resources(s *snapshot.Settings) (r *specs.LinuxResources, unenforced []string) {
+// Resources returns the limits that can be set, and a warning for each that was asked for and cannot.
+func (c Controllers) Resources(s *snapshot.Settings) (r *specs.LinuxResources, unenforced []string) {
 	// libcontainer then allows /dev/null and its like.
 	r = &specs.LinuxResources{Devices: []specs.LinuxDeviceCgroup{{Allow: false, Access: "rwm"}}}
 	missing := func(limit, controller string) {
 		unenforced = append(unenforced, fmt.Sprintf("the limit on %s is not enforced, since this user has no %s cgroup; %s", limit, controller, howToDelegate))
 	}
-	if c.pids {
+	if c.Pids {
 		r.Pids = &specs.LinuxPids{Limit: &s.Pids}
-	} else if s.Pids != sandbox.DefaultPids {
+	} else if s.Pids != sandbox.DefaultPids && s.Pids > 0 {
 		missing("processes", "pids")
 	}
-	if s.MemoryBytes > 0 && c.memory {
+	if s.MemoryBytes > 0 && c.Memory {
 		if r.Memory = (&specs.LinuxMemory{Limit: &s.MemoryBytes}); accountsSwap() {
 			r.Memory.Swap = &s.MemoryBytes
 		}
 	} else if s.MemoryBytes > 0 {
 		missing("memory", "memory")
 	}
-	if s.CPUs > 0 && c.cpu {
+	if s.CPUs > 0 && c.CPU {
 		r.CPU = &specs.LinuxCPU{Period: new(uint64(sandbox.CPUPeriod)), Quota: new(int64(s.CPUs * sandbox.CPUPeriod))}
 	} else if s.CPUs > 0 {
 		missing("CPUs", "cpu")
@@ -92,15 +94,15 @@ func noteCgroups(dir string, groups cgroups.Manager) error {
 	return os.WriteFile(filepath.Join(dir, cgroupsFile), paths, 0o600)
 }
 
-// removeCgroups ends and removes the cgroups of the sandbox in dir.
-func removeCgroups(dir, id string) error {
+// RemoveCgroups ends and removes the cgroups of the sandbox in dir.
+func RemoveCgroups(dir, id string) error {
 	var paths map[string]string
 	// Without a whole file, no cgroup was made, or the machine has restarted since.
 	if data, _ := os.ReadFile(filepath.Join(dir, cgroupsFile)); json.Unmarshal(data, &paths) != nil {
 		return nil //nolint:nilerr // as above
 	}
 	for _, p := range paths {
-		if filepath.Base(p) != cgroupName(id) {
+		if filepath.Base(p) != CgroupName(id) {
 			return fmt.Errorf("%s is not its cgroup", p)
 		}
 	}

@@ -1,8 +1,9 @@
-package local
+package host
 
 import (
 	"runtime"
 	"slices"
+	"strings"
 	"sync"
 
 	bpfseccomp "github.com/elastic/go-seccomp-bpf"
@@ -13,25 +14,25 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/belay-run/belay/backends/internal/sandbox"
-	"github.com/belay-run/belay/container"
-	"github.com/belay-run/belay/internal/guest"
 )
 
-func confinedProcess() *specs.Process {
-	caps := sandbox.Capabilities
+// Process describes one that has capabilities, and can gain none.
+func Process(caps []string) *specs.Process {
 	return &specs.Process{
 		Cwd: "/", NoNewPrivileges: true,
 		Capabilities: &specs.LinuxCapabilities{Bounding: caps, Effective: caps, Permitted: caps},
 	}
 }
 
-// ociSpec describes a sandbox whose files are mounted at root.
-func ociSpec(root, initPath string, binds []string, resources *specs.LinuxResources) *specs.Spec {
+// ReadOnly describes a bind mount through which nothing can be changed.
+func ReadOnly(from, at string) specs.Mount {
+	return specs.Mount{Type: "bind", Source: from, Destination: at, Options: []string{"rbind", "rro", "rnosuid", "rnodev"}}
+}
+
+// Spec describes a confined container whose files are mounted at root, with more mounts on top.
+func Spec(root string, resources *specs.LinuxResources, more []specs.Mount) *specs.Spec {
 	mount := func(kind, at string, options ...string) specs.Mount {
 		return specs.Mount{Type: kind, Source: kind, Destination: at, Options: append(options, "nosuid")}
-	}
-	readOnly := func(from, at string) specs.Mount {
-		return specs.Mount{Type: "bind", Source: from, Destination: at, Options: []string{"rbind", "rro", "rnosuid", "rnodev"}}
 	}
 	mounts := []specs.Mount{
 		mount("proc", "/proc", "noexec", "nodev"),
@@ -40,21 +41,14 @@ func ociSpec(root, initPath string, binds []string, resources *specs.LinuxResour
 		mount("tmpfs", "/dev/shm", "nodev", "mode=1777", "size=64m"),
 		mount("mqueue", "/dev/mqueue", "noexec", "nodev"),
 		mount("sysfs", "/sys", "noexec", "nodev", "ro"),
-		mount("tmpfs", container.ScratchDir, "nodev", "mode=777", "size=64m"),
 	}
-	if ownControllers() != (controllers{}) {
+	if OwnControllers() != (Controllers{}) {
 		// Runtimes size their heaps and thread pools from this.
 		mounts = append(mounts, mount("cgroup", "/sys/fs/cgroup", "noexec", "nodev", "ro"))
 	}
-	if initPath != "" {
-		mounts = append(mounts, readOnly(initPath, guest.Path))
-	}
-	for _, p := range binds {
-		mounts = append(mounts, readOnly(p, p))
-	}
 	return &specs.Spec{
 		Version: specs.Version, Root: &specs.Root{Path: root}, Hostname: sandbox.Hostname,
-		Process: confinedProcess(), Mounts: mounts,
+		Process: Process(sandbox.Capabilities), Mounts: append(mounts, more...),
 		Linux: &specs.Linux{
 			Resources: resources,
 			Namespaces: []specs.LinuxNamespace{
@@ -71,10 +65,17 @@ func ociSpec(root, initPath string, binds []string, resources *specs.LinuxResour
 	}
 }
 
-// seccompFilter compiles Docker's default profile for this architecture. What
-// it does not allow fails with ENOSYS, which programs know to work around.
-var seccompFilter = sync.OnceValues(func() ([]unix.SockFilter, error) {
-	profile, err := seccomp.GetDefaultProfile(&specs.Spec{Process: confinedProcess()})
+var filters sync.Map // by their capabilities
+
+// SeccompFilter compiles Docker's default profile for this architecture and some
+// capabilities. What it does not allow fails with ENOSYS, which programs know to work around.
+func SeccompFilter(caps []string) ([]unix.SockFilter, error) {
+	compile, _ := filters.LoadOrStore(strings.Join(caps, ","), sync.OnceValues(func() ([]unix.SockFilter, error) { return compileFilter(caps) }))
+	return compile.(func() ([]unix.SockFilter, error))()
+}
+
+func compileFilter(caps []string) ([]unix.SockFilter, error) {
+	profile, err := seccomp.GetDefaultProfile(&specs.Spec{Process: Process(caps)})
 	if err != nil {
 		return nil, err
 	}
@@ -96,6 +97,10 @@ var seccompFilter = sync.OnceValues(func() ([]unix.SockFilter, error) {
 		}
 	}
 	policy := bpfseccomp.Policy{DefaultAction: bpfseccomp.ActionErrno, Syscalls: []bpfseccomp.SyscallGroup{allowed}}
+	// The compiler refuses a call that is allowed both outright and on a condition.
+	policy.Syscalls[0].NamesWithCondtions = slices.DeleteFunc(allowed.NamesWithCondtions, func(c bpfseccomp.NameWithConditions) bool {
+		return slices.Contains(allowed.Names, c.Name)
+	})
 	program, err := policy.Assemble()
 	if err != nil {
 		return nil, err
@@ -113,7 +118,7 @@ var seccompFilter = sync.OnceValues(func() ([]unix.SockFilter, error) {
 		filter[i] = unix.SockFilter{Code: raw.Op, Jt: raw.Jt, Jf: raw.Jf, K: raw.K}
 	}
 	return filter, nil
-})
+}
 
 // conditionsOf reports false for a test that it cannot express, whose rule then allows nothing.
 func conditionsOf(args []specs.LinuxSeccompArg) (conditions bpfseccomp.ArgumentConditions, ok bool) {
