@@ -74,7 +74,7 @@ type backends struct {
 }
 
 func hasLab(wf *workflow.Workflow) bool {
-	return slices.ContainsFunc(wf.Sandboxes, func(s *workflow.Sandbox) bool { return s.Spec.Compose != nil })
+	return wf != nil && slices.ContainsFunc(wf.Sandboxes, func(s *workflow.Sandbox) bool { return s.Spec.Compose != nil })
 }
 
 // probeLocal says why there can be no local sandboxes in a store, if so.
@@ -100,6 +100,14 @@ func (b backends) open(ctx context.Context, req engine.BackendRequest) (backend 
 }
 
 func (b backends) auto(ctx context.Context, req engine.BackendRequest) (engine.Backend, string, error) {
+	// Docker can also build a lab's images, and may have them already.
+	if hasLab(req.Workflow) && dockerAnswers(ctx) {
+		backend, err := b.docker(ctx, req)
+		if err == nil {
+			b.progress.note("using Docker, since the workflow has a lab")
+		}
+		return backend, "docker", err
+	}
 	backend, notLocal := b.local(req)
 	if notLocal == nil {
 		return backend, "local", nil
@@ -117,9 +125,6 @@ func (b backends) auto(ctx context.Context, req engine.BackendRequest) (engine.B
 
 func (b backends) local(req engine.BackendRequest) (engine.Backend, error) {
 	if req.Workflow != nil {
-		if hasLab(req.Workflow) {
-			return nil, usagef("the local backend runs no Compose labs; use the Docker backend")
-		}
 		if req.Runtime != "" {
 			return nil, usagef("the local backend has no runtime %s; use the Docker backend", req.Runtime)
 		}
@@ -127,7 +132,11 @@ func (b backends) local(req engine.BackendRequest) (engine.Backend, error) {
 			return nil, err
 		}
 	}
-	return local.New(b.store.Dir(), req.Label, b.store.Blobs(), local.WithWarnings(b.progress.warn), local.WithEgress(req.Egress))
+	sandboxes, err := local.New(b.store.Dir(), req.Label, b.store.Blobs(), local.WithWarnings(b.progress.warn), local.WithEgress(req.Egress))
+	if err != nil {
+		return nil, err
+	}
+	return &withLabs{Backend: sandboxes, backends: b, request: req}, nil
 }
 
 // dockerBackend owns its client.
@@ -143,6 +152,14 @@ func (b backends) docker(ctx context.Context, req engine.BackendRequest) (engine
 	if err != nil {
 		return nil, err
 	}
+	backend, err := b.compose(cli, req)
+	if err != nil {
+		return nil, errors.Join(err, cli.Close())
+	}
+	return dockerBackend{backend, cli}, nil
+}
+
+func (b backends) compose(cli *client.Client, req engine.BackendRequest) (*compose.Backend, error) {
 	opts := []compose.Option{
 		compose.WithWarnings(b.progress.warn), compose.WithSecrets(req.Secrets), compose.WithKey(b.store.Key),
 		compose.WithEgress(req.Egress), compose.WithRuntime(req.Runtime),
@@ -150,11 +167,7 @@ func (b backends) docker(ctx context.Context, req engine.BackendRequest) (engine
 	if req.HostAccess {
 		opts = append(opts, compose.WithHostAccess())
 	}
-	backend, err := compose.New(cli, req.Label, b.store.Blobs(), opts...)
-	if err != nil {
-		return nil, errors.Join(err, cli.Close())
-	}
-	return dockerBackend{backend, cli}, nil
+	return compose.New(cli, req.Label, b.store.Blobs(), opts...)
 }
 
 func (b backends) fake(req engine.BackendRequest) (engine.Backend, error) {

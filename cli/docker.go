@@ -16,6 +16,11 @@ import (
 	"github.com/belay-run/belay/internal/fault"
 )
 
+func dockerAnswers(ctx context.Context) bool {
+	cli, _, err := dialDocker(ctx)
+	return err == nil && cli.Close() == nil
+}
+
 // dialDocker returns a client whose daemon has answered, or says what to do about one that has not.
 func dialDocker(ctx context.Context) (*client.Client, types.Version, error) {
 	cli, err := docker.NewClient()

@@ -144,7 +144,7 @@ Exit status: 0 success, 1 the workflow failed, 2 bad usage or input,
 		a.runCommand(), a.resumeCommand(), a.validateCommand(), a.cancelCommand(), a.rmCommand(),
 		a.forkCommand(), a.approveCommand(), a.diffCommand(), a.shellCommand(), a.exportCommand(), a.mcpCommand(),
 		a.lsCommand(), a.showCommand(), a.logsCommand(), a.cpCommand(), a.doctorCommand(), a.versionCommand(),
-		a.gcCommand(), a.verifyCommand(),
+		a.gcCommand(), a.verifyCommand(), a.serveCommand(),
 	)
 	return root
 }

@@ -41,7 +41,7 @@ func (a *app) usesOtherBackend(cmd *cobra.Command, subject string) bool {
 			return false
 		}
 		wf, err := workflow.Load(subject)
-		return err != nil || hasLab(wf)
+		return err != nil || hasLab(wf) && dockerAnswers(cmd.Context())
 	}
 	e, err := a.engine()
 	if err != nil {

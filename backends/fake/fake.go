@@ -5,6 +5,8 @@
 // change the sandbox's files and choose an exit status. Any image name is
 // accepted, and every image is empty. Snapshots are real, and go through the
 // blob store in the format that all backends share.
+//
+// [NewRuntime] is its counterpart for the Docker API.
 package fake
 
 import (
