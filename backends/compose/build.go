@@ -69,6 +69,10 @@ func (b *Backend) build(ctx context.Context, project *types.Project) error {
 	if len(project.ServicesWithBuild()) == 0 {
 		return nil
 	}
+	// Compose would fetch a builder, and try to run that as a privileged container.
+	if version, err := b.daemon.Client.ServerVersion(ctx); err == nil && version.Platform.Name == "belay" {
+		return invalid("service %s has a build key, and belay builds no images; start Docker, or give the service an image instead", slices.Min(project.ServicesWithBuild()))
+	}
 	model, err := project.MarshalJSON()
 	if err == nil {
 		model, err = b.reveal(model, true)

@@ -12,6 +12,7 @@ import (
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/container/backendtest"
 	"github.com/belay-run/belay/internal/testbed"
+	"github.com/belay-run/belay/internal/testbed/dockertest"
 	"github.com/belay-run/belay/state"
 )
 
@@ -34,7 +35,7 @@ services:
     image: ` + string(image) + `
     init: true
     network_mode: none
-    cap_drop: [MKNOD]
+    cap_drop: [AUDIT_WRITE, MKNOD, NET_RAW]
     security_opt: [no-new-privileges]
     volumes: [data:/volume]
 volumes: {data: {}}`})
@@ -45,4 +46,10 @@ volumes: {data: {}}`})
 func TestSlowContract(t *testing.T) {
 	testbed.UseInit(t)
 	backendtest.Run(t, func(t *testing.T, blobs state.Blobs) container.Backend { return asLab{newBackend(t, blobs), t} })
+}
+
+func TestSlowContractOnBelaysOwnAPI(t *testing.T) {
+	testbed.UseInit(t)
+	cli := dockertest.Embedded(t)
+	backendtest.Run(t, func(t *testing.T, blobs state.Blobs) container.Backend { return asLab{newBackendOn(t, cli, blobs), t} })
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/docker/docker/api/types/filters"
 	"github.com/docker/docker/api/types/network"
 	"github.com/docker/docker/api/types/volume"
+	"github.com/docker/docker/client"
 	"go.uber.org/goleak"
 
 	"github.com/belay-run/belay/backends/compose"
@@ -22,7 +23,12 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 // newBackend returns a backend that must leave no container, network or volume.
 func newBackend(t *testing.T, blobs state.Blobs, opts ...compose.Option) *compose.Backend {
 	t.Helper()
-	cli, unique := dockertest.Client(t), strings.ToLower(rand.Text()[:10])
+	return newBackendOn(t, dockertest.Client(t), blobs, opts...)
+}
+
+func newBackendOn(t *testing.T, cli *client.Client, blobs state.Blobs, opts ...compose.Option) *compose.Backend {
+	t.Helper()
+	unique := strings.ToLower(rand.Text()[:10])
 	opts = append([]compose.Option{compose.WithWarnings(func(m string) { t.Log(m) })}, opts...)
 	b, err := compose.New(cli, "My.Run-"+unique, blobs, opts...)
 	testbed.Check(t, err)

@@ -4,6 +4,7 @@ import (
 	"crypto/rand"
 	"testing"
 
+	"github.com/docker/docker/client"
 	"go.uber.org/goleak"
 
 	"github.com/belay-run/belay/backends/docker"
@@ -19,7 +20,12 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 // newBackend returns a backend that must give no warning and leave no container.
 func newBackend(t *testing.T, blobs state.Blobs, opts ...docker.Option) *docker.Backend {
 	t.Helper()
-	cli, runID := dockertest.Client(t), rand.Text()
+	return newBackendOn(t, dockertest.Client(t), blobs, opts...)
+}
+
+func newBackendOn(t *testing.T, cli *client.Client, blobs state.Blobs, opts ...docker.Option) *docker.Backend {
+	t.Helper()
+	runID := rand.Text()
 	opts = append([]docker.Option{docker.WithWarnings(func(m string) { t.Errorf("warning: %s", m) })}, opts...)
 	b, err := docker.New(cli, runID, blobs, opts...)
 	testbed.Check(t, err)
@@ -36,6 +42,12 @@ func newBackend(t *testing.T, blobs state.Blobs, opts ...docker.Option) *docker.
 func TestContract(t *testing.T) {
 	testbed.UseInit(t)
 	backendtest.Run(t, func(t *testing.T, blobs state.Blobs) container.Backend { return newBackend(t, blobs) })
+}
+
+func TestContractOnBelaysOwnAPI(t *testing.T) {
+	testbed.UseInit(t)
+	cli := dockertest.Embedded(t)
+	backendtest.Run(t, func(t *testing.T, blobs state.Blobs) container.Backend { return newBackendOn(t, cli, blobs) })
 }
 
 func TestContractThroughPlainAPI(t *testing.T) {
