@@ -2,7 +2,7 @@
 
 export PATH := $(PATH):/usr/local/go/bin:$(HOME)/.cache/belay/go/bin
 
-.PHONY: build demo test test-all soak fuzz lint bench clean
+.PHONY: build tools demo test test-all soak fuzz lint bench clean
 
 build: ## Build bin/belay, and bin/belay-init for Linux sandboxes
 	@scripts/setup build
@@ -16,7 +16,12 @@ test: ## Run the tests, against a private Docker daemon if none is reachable
 	@scripts/setup test
 	scripts/with-docker go test -race -timeout 30m -parallel 4 ./...
 
-test-all: test ## Run the slow suites too
+tools: ## Build the servers that the slow suites and make cluster use, into bin/tools
+	@scripts/setup build
+	go -C tools/traefik build -buildvcs=false -o ../../bin/tools/ tool
+	go -C tools/cluster build -buildvcs=false -o ../../bin/tools/ tool ./temporal
+
+test-all: test tools ## Run the slow suites too
 	@scripts/setup test-all
 	scripts/with-docker go test -race -timeout 60m -parallel 4 -tags slow -run Slow ./...
 

@@ -53,7 +53,10 @@ func (a *app) engine() (*engine.Engine, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &engine.Engine{Store: store, Open: backends{a, store}.open, Observe: a.progress.observe}, nil
+	return &engine.Engine{
+		Store: store, Open: backends{a, store}.open, Observe: a.progress.observe,
+		DeployServer: func(context.Context) (engine.DeployServer, error) { return a.deployServer(store) },
+	}, nil
 }
 
 // withEngine adapts a command that needs the engine.

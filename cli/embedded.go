@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"slices"
+	"strings"
 	"sync"
 
 	"github.com/rs/zerolog"
@@ -13,8 +14,10 @@ import (
 	"github.com/belay-run/belay/backends/local"
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/engine"
+	"github.com/belay-run/belay/internal/fault"
 	"github.com/belay-run/belay/internal/imageref"
 	"github.com/belay-run/belay/server/dockerapi"
+	"github.com/belay-run/belay/state"
 	"github.com/belay-run/belay/state/snapshot"
 )
 
@@ -95,6 +98,8 @@ func (w *withLabs) start(ctx context.Context, lab bool, start func(engine.Backen
 	}
 	if h, err = start(backend); err == nil && lab {
 		w.isLab.Store(h.ID, true)
+	} else if lab && strings.Contains(err.Error(), " is damaged: ") { // the API carries only the text
+		err = fault.Newf(state.ErrDamaged, "%v", err)
 	}
 	return h, err
 }

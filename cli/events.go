@@ -34,7 +34,7 @@ func (p *progress) observe(e engine.Event) {
 	case engine.EventWarning:
 		p.warn(e.Message)
 	case engine.EventStepStarted:
-		if e.StepKind == engine.KindRun || e.StepKind == engine.KindAgent {
+		if e.StepKind == engine.KindRun || e.StepKind == engine.KindAgent || e.StepKind == engine.KindDeploy {
 			p.line(cyan, "▸ "+attemptName(&e))
 			p.running = append(p.running, e.Step)
 			p.showRunning()

@@ -39,6 +39,8 @@ type app struct {
 	next string
 	// notRoot says why this process could not become root of a user namespace.
 	notRoot error
+	// deployTo has what flags say.
+	deployTo engine.DeployServer
 }
 
 // Main runs the command that os.Args names, and returns the exit status.
@@ -144,7 +146,7 @@ Exit status: 0 success, 1 the workflow failed, 2 bad usage or input,
 		a.runCommand(), a.resumeCommand(), a.validateCommand(), a.cancelCommand(), a.rmCommand(),
 		a.forkCommand(), a.approveCommand(), a.diffCommand(), a.shellCommand(), a.exportCommand(), a.mcpCommand(),
 		a.lsCommand(), a.showCommand(), a.logsCommand(), a.cpCommand(), a.doctorCommand(), a.versionCommand(),
-		a.gcCommand(), a.verifyCommand(), a.serveCommand(),
+		a.gcCommand(), a.verifyCommand(), a.serveCommand(), a.deployCommand(),
 	)
 	return root
 }

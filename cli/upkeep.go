@@ -149,7 +149,7 @@ func writeVerdict(w io.Writer, v *engine.Verdict) {
 			fmt.Fprintf(w, "  %s\n", printable.Line(run.JournalError))
 		}
 		if len(run.Blobs) > 0 {
-			steps := "none; what it starts from is"
+			steps := "all, since it is in what the run starts from"
 			if n := len(run.Steps); n > 20 {
 				steps = fmt.Sprintf("%s and %d more", strings.Join(run.Steps[:20], ", "), n-20)
 			} else if n > 0 {
@@ -171,12 +171,15 @@ func writeVerdict(w io.Writer, v *engine.Verdict) {
 func wayOn(run engine.BadRun) string {
 	fork := fmt.Sprintf("belay fork %s --from %s", run.ID, run.ForkFrom)
 	switch {
+	case run.KeyError != "":
+		return "Its files are out of reach: " + run.KeyError
 	case run.ForkFrom == "":
 		return "Nothing of it can be read. To remove it: belay rm " + run.ID
 	case run.LastSound == "":
-		return "No step's files are sound. To start over: belay run, after belay verify --quarantine"
+		return "No step's files are sound as they are. After belay verify --quarantine, a new belay run stores its images and copied files afresh; " +
+			"if the damage was in those, this run then works again."
 	}
-	return fmt.Sprintf("The last sound step is %s. To go on from there: %s", run.LastSound, fork)
+	return fmt.Sprintf("The last sound step is %s, of those that a fork can follow. To go on from there: %s", run.LastSound, fork)
 }
 
 // offerSoundStep sets what is printed last, if err is damage to a run.

@@ -103,6 +103,8 @@ func (b *branch) runStep(ctx context.Context, id string, step *workflow.Step) er
 		return b.composite(ctx, id, KindFanOut, func() (*stepEnded, error) { return b.runFanOut(ctx, id, step.FanOut) })
 	case step.Approve != nil:
 		return b.runApprove(ctx, id, step.Approve)
+	case step.Deploy != nil:
+		return b.runDeploy(ctx, id, step)
 	}
 	return b.runCommand(ctx, id, step)
 }
@@ -122,6 +124,11 @@ func (b *branch) ending(id string, status Status) *stepEnded {
 }
 
 func (b *branch) end(ctx context.Context, ended *stepEnded, began time.Time) error {
+	return b.endWith(ctx, ended, began, "")
+}
+
+// endWith is end with something to say of a success.
+func (b *branch) endWith(ctx context.Context, ended *stepEnded, began time.Time, remark string) error {
 	ended.Error = b.mask.String(ended.Error)
 	step := b.step(ended.Step)
 	if _, err := b.record(ctx, ended); err != nil {
@@ -129,7 +136,7 @@ func (b *branch) end(ctx context.Context, ended *stepEnded, began time.Time) err
 	}
 	event := Event{
 		Kind: EventStepEnded, Step: step.ID, StepKind: step.Kind, Attempt: step.failures + 1,
-		Status: ended.Status, Took: time.Since(began), Message: ended.Error, Concurrent: b.concurrent,
+		Status: ended.Status, Took: time.Since(began), Message: cmp.Or(ended.Error, remark), Concurrent: b.concurrent,
 	}
 	if ended.Picked != "" {
 		event.Message = "picked " + ended.Picked

@@ -68,10 +68,10 @@ func (b *branch) newAttempt(ctx context.Context, id string, step *workflow.Step)
 			return nil, fmt.Errorf("step %s: %w", id, err)
 		}
 	}
-	past, key := b.step(id), sha256.Sum256([]byte(b.run.label()+"\x00"+id))
+	past := b.step(id)
 	a := &attempt{branch: b, id: id, spec: step, last: past.failures-past.spent+1 >= step.Retry.Attempts, env: map[string]string{
 		"BELAY_RUN_ID": b.run.ID, "BELAY_STEP_ID": id, "BELAY_ATTEMPT": strconv.Itoa(past.failures + 1),
-		"BELAY_OUTPUT": outputFile, "BELAY_IDEMPOTENCY_KEY": hex.EncodeToString(key[:16]),
+		"BELAY_OUTPUT": outputFile, "BELAY_IDEMPOTENCY_KEY": b.idempotencyKey(id),
 	}}
 	maps.Copy(a.env, b.secrets.shown)
 	maps.Copy(a.env, own)
@@ -80,6 +80,11 @@ func (b *branch) newAttempt(ctx context.Context, id string, step *workflow.Step)
 	}
 	a.handle = inService(a.live.handle, step.Service)
 	return a, nil
+}
+
+func (x *execution) idempotencyKey(step string) string {
+	key := sha256.Sum256([]byte(x.run.label() + "\x00" + step))
+	return hex.EncodeToString(key[:16])
 }
 
 // inService returns the handle of one of a lab's services. An empty name leaves it as it is.

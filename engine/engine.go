@@ -39,6 +39,8 @@ type Engine struct {
 	Observe func(Event)
 	// LookupEnv provides the values of secrets. It defaults to os.LookupEnv.
 	LookupEnv func(name string) (string, bool)
+	// DeployServer is called for each deploy step. Without it, such a step fails.
+	DeployServer func(context.Context) (DeployServer, error)
 }
 
 // Backend is what the engine needs of a backend. If it is a container.Sweeper

@@ -62,6 +62,15 @@ func (e *Engine) imageAt(ctx context.Context, at Point) (*image.Image, state.Blo
 	if err != nil {
 		return nil, nil, err
 	}
+	history := v1.History{CreatedBy: "belay export " + run.ID + " " + where.step.ID, Created: v1.Time{Time: run.Started}}
+	if a := where.step.lastAttempt(); a != nil {
+		history.Created.Time = cmp.Or(a.Ended, a.Started)
+	}
+	return e.imageOf(ctx, run, at.Backend, where, history, nil)
+}
+
+// imageOf is imageAt for a place. A command, if given, replaces the sandbox's entrypoint and command.
+func (e *Engine) imageOf(ctx context.Context, run *Run, backendName string, where place, history v1.History, command []string) (*image.Image, state.Blobs, error) {
 	m, err := snapshot.Load(ctx, e.Store.Blobs(), where.ref)
 	if err != nil {
 		return nil, nil, err
@@ -70,7 +79,7 @@ func (e *Engine) imageAt(ctx context.Context, at Point) (*image.Image, state.Blo
 	if err != nil {
 		return nil, nil, err
 	}
-	base, err := e.baseImage(ctx, run, at.Backend, files.image)
+	base, err := e.baseImage(ctx, run, backendName, files.image)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -96,9 +105,8 @@ func (e *Engine) imageAt(ctx context.Context, at Point) (*image.Image, state.Blo
 			config.Env = append(config.Env, name+"="+s.Env[name])
 		}
 	}
-	history := v1.History{CreatedBy: "belay export " + run.ID + " " + where.step.ID, Created: v1.Time{Time: run.Started}}
-	if a := where.step.lastAttempt(); a != nil {
-		history.Created.Time = cmp.Or(a.Ended, a.Started)
+	if len(command) > 0 {
+		config.Entrypoint, config.Cmd = nil, command
 	}
 	img, err := base.Extended(config, layers, history)
 	return img, joined, err

@@ -49,6 +49,7 @@ const (
 	KindRun     Kind = "run"
 	KindAgent   Kind = "agent"
 	KindApprove Kind = "approve"
+	KindDeploy  Kind = "deploy"
 	// KindGate holds steps of the kind KindAttempt, which hold the gate's own.
 	KindGate    Kind = "gate"
 	KindAttempt Kind = "attempt"

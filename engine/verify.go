@@ -15,6 +15,7 @@ import (
 	"github.com/belay-run/belay/engine/internal/reach"
 	"github.com/belay-run/belay/internal/catalog"
 	"github.com/belay-run/belay/internal/imageref"
+	"github.com/belay-run/belay/internal/labfile"
 	"github.com/belay-run/belay/state"
 )
 
@@ -39,8 +40,10 @@ type BadBlob struct {
 type BadRun struct {
 	ID string `json:"id"`
 	// JournalError is set if the journal cannot be read to its end.
-	JournalError string          `json:"journal_error,omitempty"`
-	Blobs        []digest.Digest `json:"blobs,omitempty"`
+	JournalError string `json:"journal_error,omitempty"`
+	// KeyError is set if the store's key does not open the run's labs.
+	KeyError string          `json:"key_error,omitempty"`
+	Blobs    []digest.Digest `json:"blobs,omitempty"`
 	// Steps lists the steps whose files, log or captures are among those blobs.
 	Steps []string `json:"steps,omitempty"`
 	// LastSound is the last step, of those inside no other, whose files are whole.
@@ -69,7 +72,7 @@ func (e *Engine) Verify(ctx context.Context, ids ...string) (*Verdict, error) {
 		} else if err != nil {
 			return nil, e.explain(ctx, id, err)
 		}
-		if verdict.Runs++; run.JournalError != "" || len(run.Blobs) > 0 {
+		if verdict.Runs++; run.JournalError+run.KeyError != "" || len(run.Blobs) > 0 {
 			verdict.BadRuns = append(verdict.BadRuns, run)
 		}
 		for _, d := range run.Blobs {
@@ -184,6 +187,9 @@ func (v *verification) run(ctx context.Context, id string) (BadRun, error) {
 	} else if err != nil {
 		bad.JournalError = err.Error()
 	}
+	if run != nil {
+		bad.KeyError = v.checkKey(ctx, run)
+	}
 	var all []*reach.Node
 	for _, u := range uses {
 		all = append(all, u.blobs...)
@@ -203,6 +209,18 @@ func (v *verification) run(ctx context.Context, id string) (BadRun, error) {
 	// The run may have been removed, and its blobs collected, while they were being read.
 	_, err = v.Store.RunHeld(ctx, id)
 	return bad, err
+}
+
+func (v *verification) checkKey(ctx context.Context, run *Run) string {
+	for _, ref := range run.Images {
+		// One that cannot be loaded is no lab, or is a bad blob.
+		if doc, err := labfile.Load(ctx, v.Store.Blobs(), ref); err == nil {
+			if _, err := doc.Unsealed(v.Store.Key); err != nil {
+				return err.Error()
+			}
+		}
+	}
+	return ""
 }
 
 func unreadable(err error) bool {

@@ -105,7 +105,7 @@ func TestResumeOffersTheLastSoundStep(t *testing.T) {
 			u.fails(4, "run", "w.yaml", "--id", "r")
 			u.belay("approve", "r", "wait", "--no-resume")
 			damage(u)
-			const offer = "The last sound step is one. To go on from there: belay fork r --from two"
+			const offer = "The last sound step is one, of those that a fork can follow. To go on from there: belay fork r --from two"
 			testbed.Contains(t, u.fails(3, "resume", "r"), "damaged", offer)
 			report, _, _ := u.try("verify")
 			testbed.Contains(t, report, "Run r\n", offer)

@@ -82,9 +82,9 @@ func TestServeGuardsItsDoors(t *testing.T) {
 	testbed.Contains(t, s.fails(2, "serve", "--listen", "127.0.0.1:0"), "only with mutual TLS")
 
 	ours, theirs := testbed.NewAuthority(t), testbed.NewAuthority(t)
-	server, line := s.startServer("serving", "serve", "--backend", "fake", "--listen", "127.0.0.1:0", "--tls-cert", ours.Cert, "--tls-key", ours.Key, "--tls-client-ca", ours.CA)
+	server, log := s.startServer("serving", "serve", "--backend", "fake", "--listen", "127.0.0.1:0", "--tls-cert", ours.Cert, "--tls-key", ours.Key, "--tls-client-ca", ours.CA)
 	defer server.end(syscall.SIGTERM)
-	host := dockertest.Decode[struct{ Host string }](t, line).Host
+	host := dockertest.Decode[struct{ Host string }](t, log.String()).Host
 	testbed.Equal(t, "with a certificate", s.docker("-H", host, "--tlsverify", "--tlscacert", ours.CA, "--tlscert", ours.Cert, "--tlskey", ours.Key, "run", "-q", "--rm", "alpine", "echo", "hi"), "hi")
 	for _, flags := range [][]string{{}, {"--tls"}, {"--tls", "--tlscert", theirs.Cert, "--tlskey", theirs.Key}} {
 		s.dockerFails(1, append(flags, "-H", host, "ps")...)

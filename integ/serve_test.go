@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -208,20 +207,6 @@ func TestServeNetworks(t *testing.T) {
 	testbed.Check(t, err)
 	testbed.Check(t, listener.Close())
 	s.docker("network", "rm", "front", "back")
-}
-
-// fetch returns a page's status and text, or the error.
-func fetch(t *testing.T, url string) string {
-	req, err := http.NewRequestWithContext(t.Context(), http.MethodGet, url, nil)
-	testbed.Check(t, err)
-	req.Close = true
-	resp, err := http.DefaultClient.Do(req)
-	if err != nil {
-		return err.Error()
-	}
-	defer resp.Body.Close()
-	text, _ := io.ReadAll(resp.Body) // what is cut short is not what a test wants
-	return fmt.Sprint(resp.StatusCode, " ", string(text))
 }
 
 func TestServeToThePythonSDK(t *testing.T) {

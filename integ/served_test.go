@@ -1,16 +1,15 @@
 package integ
 
 import (
-	"bufio"
 	"context"
 	"errors"
-	"io"
 	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 
@@ -26,32 +25,52 @@ type served struct {
 	server background
 }
 
-// startServer starts a belay that runs until it is stopped, and returns the first line of its log with marker.
-func (u *user) startServer(marker string, args ...string) (background, string) {
+// logOf is what a process has written so far.
+type logOf struct {
+	mu   sync.Mutex
+	text strings.Builder
+}
+
+func (l *logOf) Write(p []byte) (int, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.text.Write(p)
+}
+
+func (l *logOf) String() string {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.text.String()
+}
+
+// startServer starts a belay that runs until it is stopped, and returns once it has logged marker.
+func (u *user) startServer(marker string, args ...string) (background, *logOf) {
 	u.Helper()
-	b := background{Cmd: u.command(args...)}
-	b.Cancel = nil // clean-ups need it
-	stderr, err := b.StderrPipe()
-	testbed.Check(u, errors.Join(err, b.Start()))
-	var log strings.Builder
-	for lines := bufio.NewScanner(stderr); lines.Scan(); {
-		if log.WriteString(lines.Text() + "\n"); strings.Contains(lines.Text(), marker) {
-			go func() { _, _ = io.Copy(io.Discard, stderr) }()
-			return b, lines.Text()
-		}
+	b, log := background{Cmd: u.command(args...)}, new(logOf)
+	b.Cancel, b.Stderr = nil, log // clean-ups need it
+	testbed.Check(u, b.Start())
+	eventually(u.T, "it has started", func() bool {
+		return strings.Contains(log.String(), marker) || strings.Contains(log.String(), "belay: ")
+	})
+	if !strings.Contains(log.String(), marker) {
+		u.Fatalf("belay %q ended (%v)\n%s", args, b.Wait(), log)
 	}
-	u.Fatalf("belay %q ended (%v)\n%s", args, b.Wait(), &log)
-	return b, ""
+	return b, log
+}
+
+// shortDir is for sockets, for which a test's own directory is too deep.
+func shortDir(t *testing.T) string {
+	dir, err := os.MkdirTemp("", "s") //nolint:usetesting // as above
+	testbed.Check(t, errors.Join(err, os.Chmod(dir, 0o777)))
+	t.Cleanup(func() { testbed.Check(t, os.Remove(dir)) })
+	return dir
 }
 
 func serve(u *user) *served {
 	u.Helper()
 	_, err := exec.LookPath("docker")
 	testbed.Need(u, "the docker command", err)
-	// A test's own directory is too deep for a socket.
-	dir, err := os.MkdirTemp("", "s") //nolint:usetesting // as above
-	testbed.Check(u, errors.Join(err, os.Chmod(dir, 0o777)))
-	s := &served{user: u, socket: filepath.Join(dir, "sock")}
+	s := &served{user: u, socket: filepath.Join(shortDir(u.T), "sock")}
 	s.rest = dockertest.NewREST(u, func(ctx context.Context) (net.Conn, error) { return new(net.Dialer).DialContext(ctx, "unix", s.socket) })
 	s.start()
 	u.Cleanup(func() {
@@ -60,7 +79,6 @@ func serve(u *user) *served {
 		}
 		testbed.Equal(u, "the server's exit status", s.server.end(syscall.SIGTERM), 0)
 		eventually(u.T, "the keeper has exited", func() bool { return len(processesWith(u.home)) == 0 })
-		testbed.Check(u, os.Remove(dir))
 	})
 	s.dockerWith(string(testbed.Tar(u, testbed.BusyboxFiles(u)...)), "import", "-c", `CMD ["sh"]`, "-", "bb")
 	return s

@@ -2,8 +2,6 @@ package compose
 
 import (
 	"context"
-	"crypto/aes"
-	"crypto/cipher"
 	"encoding/json"
 	"fmt"
 	"regexp"
@@ -33,54 +31,29 @@ type injectedFile struct {
 	Content []byte `json:"content"`
 }
 
-func (b *Backend) sealer() (cipher.AEAD, error) {
-	key, err := b.key()
-	if err != nil {
-		return nil, err
-	}
-	block, err := aes.NewCipher(key)
-	if err != nil {
-		return nil, invalid("the key for labs: %w", err)
-	}
-	return cipher.NewGCMWithRandomNonce(block)
-}
-
 func (b *Backend) saveDefinition(ctx context.Context, d *definition, images map[string]string) (ref string, err error) {
-	doc := &labfile.Document{Images: images, Sealed: b.key != nil}
+	doc := &labfile.Document{Images: images}
 	if doc.Definition, err = json.Marshal(d); err != nil {
 		return "", err
 	}
-	if doc.Sealed {
-		sealer, err := b.sealer()
-		if err != nil {
+	if b.key != nil {
+		if err := doc.Seal(b.key); err != nil {
 			return "", err
 		}
-		doc.Definition = sealer.Seal(nil, nil, doc.Definition, nil)
 	}
 	return labfile.Save(ctx, b.blobs, doc)
 }
 
 // open returns a stored project's definition, with the secrets filled in.
 func (b *Backend) open(ctx context.Context, doc *labfile.Document) (*definition, *types.Project, error) {
-	data := doc.Definition
-	if doc.Sealed {
-		wrongKey := invalid("the lab was stored under another key; use the key of the store that it came from")
-		if b.key == nil {
-			return nil, nil, wrongKey
-		}
-		sealer, err := b.sealer()
-		if err != nil {
-			return nil, nil, err
-		}
-		if data, err = sealer.Open(nil, nil, data, nil); err != nil {
-			return nil, nil, wrongKey
-		}
+	data, err := doc.Unsealed(b.key)
+	if err != nil {
+		return nil, nil, err
 	}
 	d := new(definition)
 	if err := json.Unmarshal(data, d); err != nil {
 		return nil, nil, fault.Newf(state.ErrDamaged, "the lab's definition is damaged: %w", err)
 	}
-	var err error
 	for _, files := range d.Files {
 		for i := range files {
 			if files[i].Content, err = b.reveal(files[i].Content, false); err != nil {

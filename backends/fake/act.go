@@ -153,14 +153,17 @@ func (a *act) shell(ctx context.Context, args []string) (code int) {
 			if after, redirected := strings.CutPrefix(tail, ">&2"); redirected {
 				tail, command.stdout = strings.TrimSpace(after), a.stderr
 			}
+			next, chained := strings.CutPrefix(tail, "&&")
+			if !chained && tail != "" {
+				if next = tail[1:]; tail[0] != ';' {
+					fmt.Fprintf(a.stderr, "sh: the fake runtime does not know %q\n", tail[:1])
+					return 2
+				}
+			}
 			if len(argv) > 0 && !skip {
 				if code = command.run(ctx, argv); argv[0] == "exit" {
 					return code
 				}
-			}
-			next, chained := strings.CutPrefix(tail, "&&")
-			if !chained && tail != "" {
-				next = tail[1:]
 			}
 			rest, skip = []rune(next), chained && code != 0
 		}

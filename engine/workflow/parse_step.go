@@ -29,7 +29,7 @@ func (p *parse) steps(n *node, what string, v visible) (steps []*Step) {
 }
 
 // stepKinds are the keys of which a step has exactly one.
-var stepKinds = []string{"run", "agent", "gate", "foreach", "parallel", "approve"}
+var stepKinds = []string{"run", "agent", "gate", "foreach", "parallel", "approve", "deploy"}
 
 func (p *parse) step(n *node, v visible) *Step {
 	s := &Step{Retry: Retry{Attempts: 1}}
@@ -53,6 +53,9 @@ func (p *parse) step(n *node, v visible) *Step {
 		what, keys[kind] = "a step with "+kind, func(n *node) { s.FanOut = p.fanOut(n, kind, v) }
 	case "approve":
 		what, keys[kind] = "a step with approve", func(n *node) { s.Approve = p.template(n, "the question of approve", v) }
+	case "deploy":
+		what = "a step with deploy"
+		p.deployKeys(n, s, v, keys)
 	case "agent":
 		p.commandKeys(n, s, v, keys)
 		p.agentKeys(n, s, v, keys)

@@ -82,7 +82,7 @@ type Copy struct {
 	To string
 }
 
-// Step is one step of a workflow. It has exactly one of Run, Agent, Gate, FanOut and Approve.
+// Step is one step of a workflow. It has exactly one of Run, Agent, Gate, FanOut, Approve and Deploy.
 type Step struct {
 	ID string
 	// If is nil for a step that always runs.
@@ -92,6 +92,9 @@ type Step struct {
 	FanOut *FanOut
 	// Approve is the message for whoever is to approve.
 	Approve *Template
+
+	// Deploy ships the files of Sandbox.
+	Deploy *Deploy
 
 	// The rest is for steps that have Run or Agent.
 
@@ -122,6 +125,17 @@ type Agent struct {
 	Continue string
 	// Price, if set, is used for an agent that reports no cost.
 	Price *Price
+}
+
+// Deploy describes a deployment.
+type Deploy struct {
+	// Environment and Hostname may be nil.
+	Name, Environment, Hostname *Template
+	// Command, if set, replaces the sandbox's entrypoint and command.
+	Command []string
+	Env     map[string]*Template
+	// Settings is a request of the deployment API, in which the above and the image are yet to be set.
+	Settings json.RawMessage
 }
 
 // Latest is the Agent.Continue that means the agent's most recent conversation in the sandbox.

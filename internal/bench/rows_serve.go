@@ -18,6 +18,8 @@ import (
 var serverRows = []row{
 	{"`docker run --rm IMAGE true`", 21, runRow},
 	{"A filtered list of 1,000 containers", 51, listRow},
+	{"A deployment, from healthy to serving", 5, switchRow},
+	{"A deployment, from its verdict to rolled back", 5, rollbackRow},
 }
 
 // belay returns a command of the program that is beside this one, with a store in the lab.

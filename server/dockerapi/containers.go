@@ -8,7 +8,10 @@ import (
 	"io"
 	"net/http"
 
+	cerrdefs "github.com/containerd/errdefs"
 	"github.com/docker/docker/api/types/container"
+
+	"github.com/belay-run/belay/internal/fault"
 )
 
 func (s *Server) listContainers(x *exchange) error {
@@ -90,6 +93,9 @@ func (s *Server) wait(x *exchange) error {
 }
 
 func (s *Server) top(x *exchange) error {
+	if args := x.param("ps_args"); args != "" && args != "-ef" {
+		return fault.Newf(cerrdefs.ErrNotImplemented, "belay lists processes only as ps -ef does; leave out %q", args)
+	}
 	top, err := s.daemon.Top(x.Context(), x.id)
 	return reply(x, http.StatusOK, top, err)
 }

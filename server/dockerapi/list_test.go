@@ -70,6 +70,9 @@ func TestVersionsAndWhatIsNotThere(t *testing.T) {
 	_, header, rest := a.Begin("HEAD /_ping", "")
 	testbed.Equal(t, "the version on offer", header.Get("Api-Version")+rest(), "1.44")
 	testbed.Contains(t, a.refuses(400, "GET /v1.45/info", ""), "Maximum supported API version is 1.44")
+	a.refuses(404, "GET /plugins/absent/json", "")
+	testbed.Contains(t, a.refuses(400, "POST /images/create?fromSrc=-", "junk"), "not a tar archive")
+	testbed.Contains(t, a.refuses(400, "PUT /containers/"+a.create("", "")+"/archive?path=/", "junk"), "not a tar archive")
 	testbed.Contains(t, a.refuses(501, "POST /v1.44/build", ""), "POST /build", "builds no images")
 	for _, request := range []string{"GET /swarm", "POST /containers/prune", "GET /images/alpine/history", "PUT /containers/json", "GET /"} {
 		testbed.Contains(t, a.refuses(501, request, ""), "does not implement "+request)

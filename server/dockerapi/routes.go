@@ -64,7 +64,9 @@ func (s *Server) route() {
 		"GET /networks/{id}": s.inspectNetwork, "DELETE /networks/{id}": s.removeNetwork,
 		"POST /networks/{id}/connect": s.connect, "POST /networks/{id}/disconnect": s.disconnect,
 
-		"/": notImplemented,
+		// "docker inspect" asks here for a name that nothing else has.
+		"GET /plugins/{id...}": func(*exchange) error { return fault.Newf(cerrdefs.ErrNotFound, "belay has no plugins") },
+		"/":                    notImplemented,
 	} {
 		s.mux.HandleFunc(pattern, func(w http.ResponseWriter, r *http.Request) {
 			x := w.(*exchange)

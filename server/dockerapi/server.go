@@ -8,13 +8,10 @@ package dockerapi
 import (
 	"context"
 	"errors"
-	"log"
-	"net"
 	"net/http"
 	"os"
 	"path/filepath"
 	"sync"
-	"time"
 
 	"github.com/rs/zerolog"
 
@@ -90,18 +87,6 @@ func New(ctx context.Context, config Config) (*Server, error) {
 
 // DirOf returns where a store keeps the containers, volumes and networks that last.
 func DirOf(store *state.Store) string { return filepath.Join(store.Dir(), catalog.Dir) }
-
-// Serve answers on a listener until ctx ends or the server is closed, and then closes it.
-func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
-	server := &http.Server{Handler: s, ReadHeaderTimeout: time.Minute, ErrorLog: log.New(s.log, "", 0)}
-	stop := func() { _ = server.Close() }
-	defer context.AfterFunc(ctx, stop)()
-	defer context.AfterFunc(s.life, stop)()
-	if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
-		return err
-	}
-	return nil
-}
 
 // Close ends the requests under way, and leaves containers to the runtime.
 func (s *Server) Close() error {

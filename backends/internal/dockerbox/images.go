@@ -10,16 +10,12 @@ import (
 
 	cerrdefs "github.com/containerd/errdefs"
 	"github.com/distribution/reference"
-	dockerimage "github.com/docker/docker/api/types/image"
-	dockerregistry "github.com/docker/docker/api/types/registry"
 	"github.com/docker/docker/client"
-	"github.com/google/go-containerregistry/pkg/authn"
-	"github.com/google/go-containerregistry/pkg/name"
 	v1 "github.com/google/go-containerregistry/pkg/v1"
 	"github.com/opencontainers/go-digest"
 
 	"github.com/belay-run/belay/container"
-	"github.com/belay-run/belay/internal/ctxio"
+	"github.com/belay-run/belay/internal/dockerio"
 	"github.com/belay-run/belay/internal/fault"
 	"github.com/belay-run/belay/internal/image"
 	"github.com/belay-run/belay/internal/imageref"
@@ -128,42 +124,19 @@ func (d *Daemon) resolveStored(ctx context.Context, blobs state.Blobs, manifest 
 }
 
 func (d *Daemon) load(ctx context.Context, blobs state.Blobs, manifest digest.Digest, arch, tag string) error {
-	stored, err := image.Load(ctx, blobs, manifest, arch)
+	err := dockerio.Load(ctx, d.Client, blobs, manifest, arch, tag)
 	if errors.Is(err, state.ErrNotFound) {
 		return fault.Newf(container.ErrImageNotFound, "the image %s is not in the store: %w", imageref.Stored(manifest), err)
 	}
-	if err != nil {
-		return err
-	}
-	named, err := imageref.ParseTag(tag)
-	if err != nil {
-		return err
-	}
-	return ctxio.Pipe(
-		func(w io.Writer) error {
-			return image.Save(ctx, blobs, w, image.Tagged{Image: stored, Tags: []reference.NamedTagged{named}})
-		},
-		func(r io.Reader) error {
-			response, err := d.Client.ImageLoad(ctx, r, client.ImageLoadWithQuiet(true))
-			if err == nil {
-				defer response.Body.Close()
-				err = followProgress(response.Body, nil)
-			}
-			return d.Classify("load the image into Docker", err)
-		})
+	return d.Classify("load the image into Docker", err)
 }
 
 func (d *Daemon) pull(ctx context.Context, ref reference.Named, progress image.Progress) error {
-	auth, err := registryAuth(ctx, ref)
+	auth, err := dockerio.OwnCredentials(ctx, ref)
 	if err != nil {
 		return err
 	}
-	body, err := d.Client.ImagePull(ctx, ref.String(), dockerimage.PullOptions{RegistryAuth: auth})
-	if err == nil {
-		defer body.Close()
-		err = followProgress(body, progress)
-	}
-	switch {
+	switch err = dockerio.Pull(ctx, d.Client, ref, auth, progress); {
 	case err == nil || ctx.Err() != nil || client.IsErrConnectionFailed(err):
 		return d.Classify("pull", err)
 	case cerrdefs.IsNotFound(err), cerrdefs.IsUnauthorized(err), cerrdefs.IsPermissionDenied(err),
@@ -171,56 +144,4 @@ func (d *Daemon) pull(ctx context.Context, ref reference.Named, progress image.P
 		return fault.Newf(container.ErrImageNotFound, "check the name and the tag, and if the image is private, run docker login (%w)", err)
 	}
 	return fault.Newf(container.ErrUnavailable, "Docker cannot get it from the registry: %w", err)
-}
-
-func registryAuth(ctx context.Context, ref reference.Named) (string, error) {
-	repo, err := name.NewRepository(ref.Name())
-	if err != nil {
-		return "", fault.Newf(container.ErrInvalid, "%w", err)
-	}
-	var found *authn.AuthConfig
-	authenticator, err := authn.Resolve(ctx, authn.DefaultKeychain, repo)
-	if err == nil {
-		found, err = authn.Authorization(ctx, authenticator)
-	}
-	if err != nil {
-		return "", fmt.Errorf("read Docker's credentials: %w", err)
-	}
-	return dockerregistry.EncodeAuthConfig(dockerregistry.AuthConfig{
-		Username: found.Username, Password: found.Password, IdentityToken: found.IdentityToken, RegistryToken: found.RegistryToken,
-	})
-}
-
-// followProgress reads the daemon's reports on a transfer, where its failure is also to be found.
-func followProgress(body io.Reader, progress image.Progress) error {
-	type bytes struct{ Current, Total int64 }
-	layers := map[string]bytes{}
-	for dec := json.NewDecoder(body); ; {
-		var report struct {
-			ID, Status     string
-			ProgressDetail bytes
-			ErrorDetail    *struct{ Message string }
-		}
-		switch err := dec.Decode(&report); {
-		case errors.Is(err, io.EOF):
-			return nil
-		case err != nil:
-			return err
-		case report.ErrorDetail != nil:
-			return errors.New(report.ErrorDetail.Message)
-		case report.Status == "Downloading":
-			layers[report.ID] = report.ProgressDetail
-		case report.Status == "Download complete":
-			layers[report.ID] = bytes{layers[report.ID].Total, layers[report.ID].Total}
-		default:
-			continue
-		}
-		var sum bytes
-		for _, layer := range layers {
-			sum = bytes{sum.Current + layer.Current, sum.Total + layer.Total}
-		}
-		if progress != nil {
-			progress(sum.Current, sum.Total)
-		}
-	}
 }

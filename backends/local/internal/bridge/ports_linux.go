@@ -9,18 +9,12 @@ import (
 	"net"
 	"net/netip"
 	"strconv"
-	"sync"
 	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/belay-run/belay/internal/lifecycle"
 	"github.com/belay-run/belay/internal/splice"
-)
-
-const (
-	udpIdleTime = time.Minute
-	maxUDPFlows = 4096
 )
 
 // Publish listens on the machine's ports until the host is closed, and returns those that it took.
@@ -58,7 +52,7 @@ func (h *Host) listen(port lifecycle.Port, address string) (io.Closer, net.Addr,
 		if err != nil {
 			return nil, nil, err
 		}
-		go h.relayDatagrams(conn, port)
+		go splice.Datagrams(conn, func() (net.Conn, error) { return h.dial(port) })
 		return conn, conn.LocalAddr(), nil
 	}
 	listener, err := config.Listen(h.life, network, address)
@@ -91,41 +85,4 @@ func (h *Host) dial(port lifecycle.Port) (conn net.Conn, err error) {
 		return err
 	})
 	return conn, err
-}
-
-func (h *Host) relayDatagrams(outside net.PacketConn, port lifecycle.Port) {
-	var mu sync.Mutex
-	flows := map[string]net.Conn{}
-	reply := func(to net.Addr, inside net.Conn) {
-		for buf := make([]byte, 64<<10); ; {
-			n, err := inside.Read(buf)
-			if err != nil {
-				break
-			}
-			_, _ = outside.WriteTo(buf[:n], to) // datagrams may be lost
-		}
-		mu.Lock()
-		defer mu.Unlock()
-		delete(flows, to.String())
-		_ = inside.Close()
-	}
-	for buf := make([]byte, 64<<10); ; {
-		n, from, err := outside.ReadFrom(buf)
-		if err != nil {
-			return
-		}
-		mu.Lock()
-		inside := flows[from.String()]
-		if inside == nil && len(flows) < maxUDPFlows {
-			if inside, err = h.dial(port); err == nil {
-				flows[from.String()] = inside
-				go reply(from, inside)
-			}
-		}
-		mu.Unlock()
-		if inside != nil {
-			_ = inside.SetDeadline(time.Now().Add(udpIdleTime))
-			_, _ = inside.Write(buf[:n])
-		}
-	}
 }

@@ -1,6 +1,8 @@
 package daemon
 
 import (
+	"archive/tar"
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -61,11 +63,27 @@ func (d *Daemon) Load(ctx context.Context, archive io.Reader, report Report) err
 	})
 }
 
+// openArchive decompresses one, and refuses what does not even start as a tar archive does.
+func openArchive(archive io.Reader) (io.ReadCloser, error) {
+	plain, err := image.Decompress(io.NopCloser(archive))
+	if err == nil {
+		var start bytes.Buffer
+		if _, err = tar.NewReader(io.TeeReader(plain, &start)).Next(); err == nil || errors.Is(err, io.EOF) {
+			return struct {
+				io.Reader
+				io.Closer
+			}{io.MultiReader(&start, plain), plain}, nil
+		}
+		_ = plain.Close()
+	}
+	return nil, invalid("it is not a tar archive, plain or compressed with gzip or zstd: %w", err)
+}
+
 // spool writes an archive to a file, decompressed, since its members are needed in another order.
 func (d *Daemon) spool(archive io.Reader) (file string, err error) {
-	plain, err := image.Decompress(io.NopCloser(archive))
+	plain, err := openArchive(archive)
 	if err != nil {
-		return "", invalid("the archive is not valid: %w", err)
+		return "", err
 	}
 	defer plain.Close()
 	dir, err := d.Store.TempDir()
@@ -133,9 +151,9 @@ func (d *Daemon) Import(ctx context.Context, archive io.Reader, platform string,
 		return "", err
 	}
 	id, err := d.extend(ctx, image.Empty(arch), new(container.Config), opts, func(w io.Writer) error {
-		plain, err := image.Decompress(io.NopCloser(archive))
+		plain, err := openArchive(archive)
 		if err != nil {
-			return invalid("the archive is not valid: %w", err)
+			return err
 		}
 		defer plain.Close()
 		return tarstream.Write(w, tarstream.Layer, tarstream.Read(plain, tarstream.Plain))

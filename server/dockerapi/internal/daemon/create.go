@@ -39,7 +39,7 @@ func (d *Daemon) Create(ctx context.Context, name string, body json.RawMessage) 
 	if err := inherit(c.Config, &img.Config.Config); err != nil {
 		return nil, err
 	}
-	if len(argv(c.Config)) == 0 {
+	if append(argv(c.Config), "")[0] == "" {
 		return nil, invalid("no command specified")
 	}
 	c.Config.Hostname = cmp.Or(c.Config.Hostname, defaultHostname(c))

@@ -13,7 +13,6 @@ import (
 	"github.com/docker/docker/api/types/container"
 	"github.com/docker/docker/api/types/events"
 
-	"github.com/belay-run/belay/internal/image"
 	"github.com/belay-run/belay/internal/lifecycle"
 )
 
@@ -82,9 +81,9 @@ func (d *Daemon) CopyIn(ctx context.Context, ref, p string, opts container.CopyT
 		if err != nil {
 			return err
 		}
-		plain, err := image.Decompress(io.NopCloser(archive))
+		plain, err := openArchive(archive)
 		if err != nil {
-			return invalid("the archive is not valid: %w", err)
+			return err
 		}
 		defer plain.Close()
 		how := lifecycle.CopyOptions{KeepTypes: !opts.AllowOverwriteDirWithFile}

@@ -53,7 +53,7 @@ func (d *Daemon) specOf(c *box) (spec *lifecycle.Spec, err error) {
 	}
 	for _, u := range h.Ulimits {
 		if _, err := cmp.Or(u, new(container.Ulimit)).GetRlimit(); err != nil {
-			return nil, invalid("%w", err)
+			return nil, invalid("each of Ulimits needs the name of a ulimit, such as nofile")
 		}
 		spec.Ulimits = append(spec.Ulimits, lifecycle.Ulimit{Name: u.Name, Soft: u.Soft, Hard: u.Hard})
 	}

@@ -1,0 +1,33 @@
+package testbed
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"net"
+	"os"
+	"path/filepath"
+	"runtime"
+	"testing"
+)
+
+// Tool returns the path of a server that "make tools" builds.
+func Tool(t testing.TB, name string) string {
+	t.Helper()
+	_, source, _, _ := runtime.Caller(0)
+	program := filepath.Join(filepath.Dir(source), "..", "..", "bin", "tools", name)
+	_, err := os.Stat(program)
+	Need(t, name+" (make tools builds it)", err)
+	return program
+}
+
+// FreeAddress returns one on loopback where nothing listened a moment ago. Its port
+// is below the ephemeral ones, so that no connection takes it meanwhile.
+func FreeAddress(t testing.TB) string {
+	t.Helper()
+	for {
+		if listener, err := new(net.ListenConfig).Listen(t.Context(), "tcp", fmt.Sprint("127.0.0.1:", 10000+rand.N(10000))); err == nil {
+			Check(t, listener.Close())
+			return listener.Addr().String()
+		}
+	}
+}
