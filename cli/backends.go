@@ -1,9 +1,12 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"syscall"
@@ -44,25 +47,48 @@ func backendFlag(cmd *cobra.Command, name *string, usage string) {
 const asBefore = " (default: the one that the run used last)"
 
 // engine opens the store, and returns an engine that reports to the terminal.
-func (a *app) engine() (*engine.Engine, error) {
-	dir, err := state.DefaultDir()
+func (a *app) engine(ctx context.Context) (*engine.Engine, error) {
+	home, err := a.home()
 	if err != nil {
 		return nil, err
 	}
-	store, err := state.Open(dir)
+	var store *state.Store
+	if location := a.location(); strings.Contains(location, "://") && !a.thisMachine {
+		store, err = state.OpenBucket(ctx, location, home)
+	} else {
+		store, err = state.Open(home)
+	}
 	if err != nil {
 		return nil, err
 	}
 	return &engine.Engine{
-		Store: store, Open: backends{a, store}.open, Observe: a.progress.observe,
-		DeployServer: func(context.Context) (engine.DeployServer, error) { return a.deployServer(store) },
+		Store: store, Open: backends{a, store}.open, Observe: a.progress.observe, Submit: a.submit, Traces: a.traces,
+		DeployServer: func(context.Context) (engine.DeployServer, error) { return a.deployServer(home) },
 	}, nil
+}
+
+func (a *app) location() string { return cmp.Or(a.store, os.Getenv("BELAY_STORE")) }
+
+// home returns this machine's state directory, which is also the store unless that is a bucket.
+func (a *app) home() (string, error) {
+	if location := a.location(); location != "" && !strings.Contains(location, "://") {
+		return filepath.Abs(location)
+	}
+	return state.DefaultDir()
+}
+
+// withOwnStore is withEngine for a command that is about this machine, whatever bucket has the runs.
+func (a *app) withOwnStore(run func(context.Context, *engine.Engine, []string) error) func(*cobra.Command, []string) error {
+	return func(cmd *cobra.Command, args []string) error {
+		a.thisMachine = true
+		return a.withEngine(run)(cmd, args)
+	}
 }
 
 // withEngine adapts a command that needs the engine.
 func (a *app) withEngine(run func(context.Context, *engine.Engine, []string) error) func(*cobra.Command, []string) error {
 	return func(cmd *cobra.Command, args []string) error {
-		e, err := a.engine()
+		e, err := a.engine(cmd.Context())
 		if err != nil {
 			return err
 		}

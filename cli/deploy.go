@@ -28,10 +28,10 @@ func (a *app) deployCommand() *cobra.Command {
 		Use: "deploy (IMAGE | --file REQUEST)", Short: "Deploy a container, or update it with no downtime", Args: takes(0, 1),
 		Long: `Deploy an image, from a registry or from an archive such as belay export writes, and
 print its URL. An update starts beside the old version, and takes over only once it
-is healthy. With no server named, one is started on this machine, and runs for as
+is healthy; it replaces all of the old one's settings. With no server named, one is started on this machine, and runs for as
 long as anything is deployed. A server's token goes in BELAY_DEPLOY_TOKEN.`,
 		Example: "  belay deploy nginx:1.27 --name web --port 8080:80 --health /\n  belay deploy --file request.json --environment staging",
-		RunE: a.withEngine(func(ctx context.Context, e *engine.Engine, args []string) error {
+		RunE: a.withOwnStore(func(ctx context.Context, e *engine.Engine, args []string) error {
 			req, archive, err := flags.request(args)
 			if err != nil {
 				return err
@@ -43,7 +43,7 @@ long as anything is deployed. A server's token goes in BELAY_DEPLOY_TOKEN.`,
 	cmd.Flags().BoolVar(&refresh, "refresh", false, "pull the tag again, and update if it has moved")
 	cmd.PersistentFlags().StringVar(&a.deployTo.URL, "server", "", "the deployment server's `URL` (default: $BELAY_DEPLOY_SERVER, or this machine's)")
 	cmd.PersistentFlags().StringVar(&a.deployTo.Environment, "environment", "", "the environment's `name` or ID (default: $BELAY_DEPLOY_ENVIRONMENT, or your only one)")
-	cmd.AddCommand(a.deployLsCommand(), a.deployLogsCommand(), a.deployRmCommand())
+	cmd.AddCommand(a.deployLsCommand(), a.deployLogsCommand(), a.deployAbortCommand(), a.deployRmCommand())
 	return cmd
 }
 
@@ -68,7 +68,7 @@ func (a *app) deploy(ctx context.Context, client *deployapi.Client, req *deploya
 		a.progress.line(cyan, "▸ "+strings.ReplaceAll(phase, "_", " "))
 	}})
 	if ctx.Err() != nil {
-		a.next = "The server goes on with it. To see how it ends: belay deploy ls"
+		a.next = "The server goes on with it. To stop it: belay deploy abort " + req.Name
 	} else if errors.Is(err, container.ErrUnavailable) {
 		a.next = "If it had begun, the next server finishes it or rolls it back. To see: belay deploy ls"
 	}
@@ -114,7 +114,7 @@ func (a *app) withDeployClient(ctx context.Context, e *engine.Engine, use func(*
 func (a *app) deployLsCommand() *cobra.Command {
 	return a.jsonFlag(&cobra.Command{
 		Use: "ls", Short: "List deployments", Example: "  belay deploy ls --environment staging", Args: takes(0, 0),
-		RunE: a.withEngine(func(ctx context.Context, e *engine.Engine, _ []string) error {
+		RunE: a.withOwnStore(func(ctx context.Context, e *engine.Engine, _ []string) error {
 			return a.withDeployClient(ctx, e, func(client *deployapi.Client) error {
 				list, err := client.List(ctx)
 				if err != nil {
@@ -135,7 +135,7 @@ func (a *app) deployLogsCommand() *cobra.Command {
 	var follow bool
 	cmd := &cobra.Command{
 		Use: "logs NAME", Short: "Show a deployment's output", Example: "  belay deploy logs web --tail 20 -f", Args: takes(1, 1),
-		RunE: a.withEngine(func(ctx context.Context, e *engine.Engine, args []string) error {
+		RunE: a.withOwnStore(func(ctx context.Context, e *engine.Engine, args []string) error {
 			return a.withDeployClient(ctx, e, func(client *deployapi.Client) error {
 				logs, err := client.Logs(ctx, args[0], tail, follow)
 				if err != nil {
@@ -155,10 +155,19 @@ func (a *app) deployLogsCommand() *cobra.Command {
 	return cmd
 }
 
+func (a *app) deployAbortCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "abort NAME", Short: "Roll back the update that is under way", Example: "  belay deploy abort web", Args: takes(1, 1),
+		RunE: a.withOwnStore(func(ctx context.Context, e *engine.Engine, args []string) error {
+			return a.withDeployClient(ctx, e, func(client *deployapi.Client) error { return client.Abort(ctx, args[0]) })
+		}),
+	}
+}
+
 func (a *app) deployRmCommand() *cobra.Command {
 	return &cobra.Command{
 		Use: "rm NAME", Short: "Take a deployment down. Its named volumes stay", Example: "  belay deploy rm web", Args: takes(1, 1),
-		RunE: a.withEngine(func(ctx context.Context, e *engine.Engine, args []string) error {
+		RunE: a.withOwnStore(func(ctx context.Context, e *engine.Engine, args []string) error {
 			return a.withDeployClient(ctx, e, func(client *deployapi.Client) error {
 				a.progress.busy("removing "+args[0], 0, 0)
 				return client.Remove(ctx, args[0])

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"os"
 	"path"
+	"slices"
 	"strings"
 
 	"github.com/distribution/reference"
@@ -15,6 +16,8 @@ import (
 	"github.com/belay-run/belay/internal/imageref"
 	"github.com/belay-run/belay/internal/textfile"
 )
+
+const defaultRetries = 12
 
 // requestFlags describe a deployment. They add to what a file says.
 type requestFlags struct {
@@ -32,7 +35,7 @@ func (f *requestFlags) add(cmd *cobra.Command) {
 	flags.StringArrayVar(&f.volumes, "volume", nil, "mount a `volume`, as SOURCE:TARGET[:ro] (repeatable)")
 	flags.StringVar(&f.restart, "restart", "", "the restart `policy`: no, always, on-failure or unless-stopped (the default)")
 	flags.StringVar(&f.health, "health", "", "wait until this `path` answers 200 on the first port, or with tcp until that is open")
-	flags.IntVar(&f.retries, "health-retries", 0, "give up after this many `attempts`, 5 seconds apart (default 12)")
+	flags.IntVar(&f.retries, "health-retries", defaultRetries, "give up after this `many` times 5 seconds")
 	flags.StringVar(&f.route, "route", "", "serve HTTPS at this `address`, as HOSTNAME[/PREFIX]")
 	flags.StringArrayVar(&f.middlewares, "middleware", nil, "pass routed requests through this `name`: compress or rate-limit (repeatable)")
 }
@@ -68,9 +71,9 @@ func (f *requestFlags) request(args []string) (req *deployapi.Request, archive s
 }
 
 func setImage(req *deployapi.Request, ref string) (archive string, err error) {
-	if imageref.IsPath(ref) {
+	if imageref.IsPath(ref) || slices.Contains([]string{".tar", ".tgz", ".gz", ".zst"}, path.Ext(ref)) {
 		if info, err := os.Stat(ref); err != nil || info.IsDir() {
-			return "", usagef("%s is no image archive; belay export and docker save write one", ref)
+			return "", usagef("there is no file %s; belay export and docker save write an image as one", ref)
 		}
 		name, _, _ := strings.Cut(path.Base(ref), ".")
 		req.Name, req.Image, req.Tag = cmp.Or(req.Name, name), "upload", "upload"
@@ -91,7 +94,10 @@ func (f *requestFlags) addPorts(req *deployapi.Request) error {
 		if err != nil || len(parsed) != 1 || parsed[0].Binding.HostIP != "" || strings.Contains(text, "-") {
 			return usagef("--port takes [HOST:]CONTAINER[/udp], such as 8080:80, and not %q", text)
 		}
-		req.Ports = append(req.Ports, deployapi.Port{ContainerPort: parsed[0].Port.Int(), HostPort: nat.Port(parsed[0].Binding.HostPort).Int(), Protocol: parsed[0].Port.Proto()})
+		port := deployapi.Port{ContainerPort: parsed[0].Port.Int(), HostPort: nat.Port(parsed[0].Binding.HostPort).Int(), Protocol: parsed[0].Port.Proto()}
+		req.Ports = append(slices.DeleteFunc(req.Ports, func(p deployapi.Port) bool {
+			return p.ContainerPort == port.ContainerPort && cmp.Or(p.Protocol, "tcp") == port.Protocol
+		}), port)
 	}
 	return nil
 }
@@ -137,9 +143,9 @@ func (f *requestFlags) addChecks(req *deployapi.Request) error {
 		req.Routing = &deployapi.Routing{Enabled: true, Hostname: host, PathPrefix: "/" + prefix}
 	}
 	switch {
-	case f.retries != 0 && req.HealthCheck == nil, len(f.middlewares) > 0 && req.Routing == nil:
+	case f.retries != defaultRetries && req.HealthCheck == nil, len(f.middlewares) > 0 && req.Routing == nil:
 		return usagef("--health-retries goes with --health, and --middleware with --route")
-	case f.retries != 0:
+	case f.retries != defaultRetries:
 		req.HealthCheck.Retries = &f.retries
 	}
 	if req.Routing != nil {

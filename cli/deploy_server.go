@@ -17,14 +17,13 @@ import (
 	"github.com/belay-run/belay/engine"
 	"github.com/belay-run/belay/internal/fault"
 	"github.com/belay-run/belay/internal/listen"
-	"github.com/belay-run/belay/state"
 )
 
 // ownSocket is in the store. Each belay serve answers its owner there.
 const ownSocket = "serve.sock"
 
 // deployServer finds the one that flags or variables name, or else the store's own, which it starts if need be.
-func (a *app) deployServer(store *state.Store) (engine.DeployServer, error) {
+func (a *app) deployServer(home string) (engine.DeployServer, error) {
 	transport := http.DefaultTransport.(*http.Transport).Clone()
 	server := engine.DeployServer{
 		Client: &http.Client{Transport: transport}, URL: cmp.Or(a.deployTo.URL, os.Getenv("BELAY_DEPLOY_SERVER")),
@@ -36,23 +35,23 @@ func (a *app) deployServer(store *state.Store) (engine.DeployServer, error) {
 		}
 		return server, nil
 	}
-	transport.Proxy, transport.DialContext = nil, func(ctx context.Context, _, _ string) (net.Conn, error) { return dialOwnServer(ctx, store) }
+	transport.Proxy, transport.DialContext = nil, func(ctx context.Context, _, _ string) (net.Conn, error) { return dialOwnServer(ctx, home) }
 	server.URL, server.Token = "http://belay", ""
 	return server, nil
 }
 
-func dialOwnServer(ctx context.Context, store *state.Store) (net.Conn, error) {
-	if conn, err := listen.DialIn(ctx, store.Dir(), ownSocket); err == nil {
+func dialOwnServer(ctx context.Context, home string) (net.Conn, error) {
+	if conn, err := listen.DialIn(ctx, home, ownSocket); err == nil {
 		return conn, nil
 	}
-	logFile := filepath.Join(store.Dir(), "serve.log")
-	exited, err := startOwnServer(store, logFile)
+	logFile := filepath.Join(home, "serve.log")
+	exited, err := startOwnServer(home, logFile)
 	if err != nil {
 		return nil, err
 	}
 	// Another command may be starting one too, and then this one gives way.
 	for deadline := time.Now().Add(time.Minute); time.Now().Before(deadline) && ctx.Err() == nil; time.Sleep(10 * time.Millisecond) {
-		if conn, err := listen.DialIn(ctx, store.Dir(), ownSocket); err == nil {
+		if conn, err := listen.DialIn(ctx, home, ownSocket); err == nil {
 			return conn, nil
 		}
 		select {
@@ -66,7 +65,7 @@ func dialOwnServer(ctx context.Context, store *state.Store) (net.Conn, error) {
 	return nil, fault.Newf(container.ErrUnavailable, "it did not start: %s; see %s", strings.TrimPrefix(lines[len(lines)-1], "belay: "), logFile)
 }
 
-func startOwnServer(store *state.Store, logFile string) (exited <-chan error, err error) {
+func startOwnServer(home string, logFile string) (exited <-chan error, err error) {
 	self, err := os.Executable()
 	if err != nil {
 		return nil, err
@@ -78,7 +77,7 @@ func startOwnServer(store *state.Store, logFile string) (exited <-chan error, er
 	defer log.Close()
 	cmd := &exec.Cmd{
 		Path: self, Args: []string{self, "serve", "--while-deployed"}, Dir: "/", Stderr: log, SysProcAttr: &syscall.SysProcAttr{Setsid: true},
-		Env: append(os.Environ(), "BELAY_HOME="+store.Dir()),
+		Env: append(os.Environ(), "BELAY_HOME="+home, "BELAY_STORE="),
 	}
 	if err := cmd.Start(); err != nil {
 		return nil, err

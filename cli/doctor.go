@@ -66,7 +66,7 @@ func (a *app) doctorCommand() *cobra.Command {
 
 func (a *app) diagnose(ctx context.Context) *diagnosis {
 	d := new(diagnosis)
-	e, err := a.engine()
+	e, err := a.engine(ctx)
 	if err != nil {
 		d.add("state", "", err)
 		return d

@@ -8,6 +8,7 @@ import (
 
 	"github.com/belay-run/belay/engine"
 	"github.com/belay-run/belay/engine/workflow"
+	"github.com/belay-run/belay/server/worker"
 )
 
 // inputFlags are the ways to give a workflow its inputs.
@@ -44,9 +45,13 @@ func (f *inputFlags) values() (map[string]string, error) {
 type optionFlags struct {
 	engine.Options
 	maxSize string
+	fleet   fleetFlags
 }
 
-func (f *optionFlags) add(cmd *cobra.Command, backendDefault string) {
+func (f *optionFlags) add(a *app, cmd *cobra.Command, backendDefault string) {
+	f.fleet.add(cmd, "hand the run to the workers of the Temporal server at this `address`; none takes it back")
+	cmd.Flags().BoolVar(&a.detach, "detach", false, "once workers have the run, do not wait for it")
+	cmd.Flags().DurationVar(&a.workerTimeout, "worker-timeout", worker.DefaultTimeout, "take a worker for lost once it has been silent for this `long`")
 	backendFlag(cmd, &f.Backend, backendDefault)
 	flags := cmd.Flags()
 	flags.StringVar(&f.Runtime, "runtime", "", "run sandboxes on Docker under the runtime of this `name`, such as gVisor's runsc")
@@ -57,6 +62,9 @@ func (f *optionFlags) add(cmd *cobra.Command, backendDefault string) {
 }
 
 func (f *optionFlags) options() (_ engine.Options, err error) {
+	if f.Fleet = f.fleet.value(); f.Fleet == nil && f.fleet.Namespace+f.fleet.Queue != "" {
+		return f.Options, usagef("--namespace and --queue go with --temporal")
+	}
 	if f.maxSize != "" {
 		if f.MaxSnapshotBytes, err = workflow.ParseSize(f.maxSize); err != nil {
 			return f.Options, usagef("--max-snapshot-size cannot be %q; %w", f.maxSize, err)
@@ -75,9 +83,9 @@ type startFlags struct {
 	id     string
 }
 
-func (f *startFlags) add(cmd *cobra.Command, backendDefault string) {
+func (f *startFlags) add(a *app, cmd *cobra.Command, backendDefault string) {
 	cmd.Flags().StringVar(&f.id, "id", "", "name the run (default: made from the date)")
-	f.optionFlags.add(cmd, backendDefault)
+	f.optionFlags.add(a, cmd, backendDefault)
 	f.inputs.add(cmd)
 }
 

@@ -67,6 +67,9 @@ func showRun(w io.Writer, run *engine.Run) {
 		{"Backend:", run.Backend},
 		{"Started:", fmt.Sprintf("%s (%s)", run.Started.Local().Format(time.DateTime), ago(run.Started))},
 	}
+	if f := run.Fleet; f != nil {
+		rows = append(rows, []string{"Workers:", fmt.Sprintf("%s, namespace %s, queue %s", f.Address, f.Namespace, f.Queue)})
+	}
 	if run.Origin != nil {
 		rows = append(rows, []string{"Forked:", fmt.Sprintf("from %s, at %s", run.Origin.Run, run.Origin.Step)})
 	}

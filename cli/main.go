@@ -11,8 +11,10 @@ import (
 	"runtime/debug"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
+	"go.opentelemetry.io/otel/trace"
 
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/engine"
@@ -41,6 +43,13 @@ type app struct {
 	notRoot error
 	// deployTo has what flags say.
 	deployTo engine.DeployServer
+	// store is the flag, and thisMachine overrules it if it names a bucket.
+	store       string
+	thisMachine bool
+	// detach and workerTimeout are for runs that go to workers.
+	detach        bool
+	workerTimeout time.Duration
+	traces        trace.TracerProvider
 }
 
 // Main runs the command that os.Args names, and returns the exit status.
@@ -49,6 +58,8 @@ func Main() int {
 	defer stop()
 	a := &app{stdout: os.Stdout, stderr: os.Stderr, progress: newProgress(os.Stdout, os.Stderr)}
 	a.progress.adoptLibraryLogs()
+	ctx, stopTraces := a.startTraces(ctx)
+	defer stopTraces()
 
 	// Whatever cobra refuses before a command starts is a matter of usage.
 	started := false
@@ -146,8 +157,9 @@ Exit status: 0 success, 1 the workflow failed, 2 bad usage or input,
 		a.runCommand(), a.resumeCommand(), a.validateCommand(), a.cancelCommand(), a.rmCommand(),
 		a.forkCommand(), a.approveCommand(), a.diffCommand(), a.shellCommand(), a.exportCommand(), a.mcpCommand(),
 		a.lsCommand(), a.showCommand(), a.logsCommand(), a.cpCommand(), a.doctorCommand(), a.versionCommand(),
-		a.gcCommand(), a.verifyCommand(), a.serveCommand(), a.deployCommand(),
+		a.gcCommand(), a.verifyCommand(), a.serveCommand(), a.deployCommand(), a.workerCommand(),
 	)
+	root.PersistentFlags().StringVar(&a.store, "store", "", "keep runs in this `place`: s3://BUCKET/PREFIX, or a directory (default: $BELAY_STORE, or $BELAY_HOME)")
 	return root
 }
 

@@ -43,7 +43,7 @@ func (a *app) usesOtherBackend(cmd *cobra.Command, subject string) bool {
 		wf, err := workflow.Load(subject)
 		return err != nil || hasLab(wf) && dockerAnswers(cmd.Context())
 	}
-	e, err := a.engine()
+	e, err := a.engine(cmd.Context())
 	if err != nil {
 		return false
 	}

@@ -10,6 +10,7 @@ import (
 	"os/signal"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -38,7 +39,7 @@ progress goes to stderr. With --json, stdout has only the result.`,
 			return a.drive(cmd.Context(), "", func(e *engine.Engine) (*engine.Run, error) { return e.Start(cmd.Context(), wf, opts) })
 		},
 	}
-	flags.add(cmd, " (default auto)")
+	flags.add(a, cmd, " (default auto)")
 	return a.jsonFlag(cmd)
 }
 
@@ -58,7 +59,7 @@ the workflow, so only its secrets need to be in the environment.`,
 			return a.drive(cmd.Context(), args[0], func(e *engine.Engine) (*engine.Run, error) { return e.Resume(cmd.Context(), args[0], opts) })
 		},
 	}
-	flags.add(cmd, asBefore)
+	flags.add(a, cmd, asBefore)
 	return a.jsonFlag(cmd)
 }
 
@@ -85,7 +86,7 @@ workflow, to try something else without paying for the earlier steps twice.`,
 	cmd.Flags().StringVar(&opts.From, "from", "", "the first `step` to run again")
 	_ = cmd.MarkFlagRequired("from") // fails only for an unknown flag
 	cmd.Flags().StringVar(&file, "file", "", "use this workflow `file` in place of the run's own")
-	flags.add(cmd, asBefore)
+	flags.add(a, cmd, asBefore)
 	return a.jsonFlag(cmd)
 }
 
@@ -119,13 +120,16 @@ fails; in a gate's check, the comment is then the feedback for the next attempt.
 	cmd.Flags().BoolVar(&reject, "reject", false, "say no")
 	cmd.Flags().StringVar(&comment, "comment", "", "record this `text` with the answer")
 	cmd.Flags().BoolVar(&noResume, "no-resume", false, "only record the answer")
-	flags.add(cmd, asBefore)
+	flags.add(a, cmd, asBefore)
 	return a.jsonFlag(cmd)
 }
 
 // drive shows a run as it goes, and its result. from is the run that it starts out from, if any.
 func (a *app) drive(ctx context.Context, from string, execute func(*engine.Engine) (*engine.Run, error)) error {
-	e, err := a.engine()
+	if a.workerTimeout < time.Second {
+		return usagef("--worker-timeout must be at least 1s")
+	}
+	e, err := a.engine(ctx)
 	if err != nil {
 		return err
 	}
@@ -141,7 +145,14 @@ func (a *app) drive(ctx context.Context, from string, execute func(*engine.Engin
 		a.offerSoundStep(ctx, e, from, err)
 		return err
 	}
+	if err == nil && run.Fleet != nil && run.Status == engine.Running {
+		run, err = a.follow(ctx, e, run)
+	}
 	switch {
+	case run.Fleet != nil && run.Status == engine.Running:
+		if a.next = fmt.Sprintf("It goes on. To follow it: belay resume %s. To stop it: belay cancel %[1]s", run.ID); err == nil {
+			a.progress.note("%s", a.next)
+		}
 	case err != nil:
 		a.next = howToContinue(run, err)
 		a.offerSoundStep(ctx, e, run.ID, err)

@@ -47,7 +47,7 @@ the next one takes them up. Whoever can reach it can do all that you can.
 
 It also takes your deployments and carries their traffic; with --deploy, a team's.`,
 		Example: "  belay serve --socket /tmp/belay.sock &\n  DOCKER_HOST=unix:///tmp/belay.sock docker run --rm busybox echo hello",
-		RunE: a.withEngine(func(ctx context.Context, e *engine.Engine, _ []string) error {
+		RunE: a.withOwnStore(func(ctx context.Context, e *engine.Engine, _ []string) error {
 			return a.serve(ctx, e.Store, &opts)
 		}),
 	}
@@ -58,10 +58,14 @@ It also takes your deployments and carries their traffic; with --deploy, a team'
 	flags.StringVar(&opts.tls.Key, "tls-key", "", "the server's key, as a PEM `file`")
 	flags.StringVar(&opts.tls.ClientCA, "tls-client-ca", "", "admit the clients that a certificate in this PEM `file` has signed")
 	flags.StringVar(&opts.backend, "backend", "local", "the runtime's `name`: local, or fake for one that runs nothing")
-	flags.StringVar(&opts.level, "log-level", "info", "log from this `level` up: debug, info, warn or error")
+	levelFlag(cmd, &opts.level)
 	flags.StringVar(&opts.deployConfig, "deploy", "", "take deployments to the environments that this config `file` declares")
 	flags.BoolVar(&opts.whileDeployed, "while-deployed", false, "exit once nothing is deployed")
 	return cmd
+}
+
+func levelFlag(cmd *cobra.Command, level *string) {
+	cmd.Flags().StringVar(level, "log-level", "info", "log from this `level` up: debug, info, warn or error")
 }
 
 // logger writes to stderr: as JSON, unless that is a terminal.

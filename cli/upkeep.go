@@ -53,7 +53,6 @@ type collected struct {
 
 func (a *app) gcCommand() *cobra.Command {
 	var opts engine.GCOptions
-	var wholeCache bool
 	cmd := a.jsonFlag(&cobra.Command{
 		Use: "gc", Short: "Free the disk space that no run needs", Args: takes(0, 0),
 		Long: `Remove the blobs that no run refers to, the layers that were unpacked from them,
@@ -74,14 +73,14 @@ it first removes old runs, but for those that are running or waiting for approva
 			for _, blob := range garbage.Blobs {
 				kept[blob.Digest], result.BlobBytes = false, result.BlobBytes+blob.Size
 			}
-			pruned, err := local.Prune(ctx, e.Store.Dir(), local.PruneOptions{DryRun: opts.DryRun, Keep: func(d digest.Digest) bool { return kept[d] && !wholeCache }})
+			pruned, err := local.Prune(ctx, e.Store.Dir(), local.PruneOptions{DryRun: opts.DryRun, Keep: func(d digest.Digest) bool { return kept[d] && !opts.Cache }})
 			result.Layers, result.Sandboxes, result.CacheBytes = pruned.Layers, pruned.Sandboxes, pruned.Bytes
 			return errors.Join(failed, err, a.report(result, result.write))
 		}),
 	})
 	cmd.Flags().BoolVar(&opts.DryRun, "dry-run", false, "only say what would be removed")
 	cmd.Flags().Var((*age)(&opts.OlderThan), "older-than", "also remove runs in which nothing has happened for this `age`, such as 30d or 12h")
-	cmd.Flags().BoolVar(&wholeCache, "cache", false, "remove every unpacked layer that no sandbox is using")
+	cmd.Flags().BoolVar(&opts.Cache, "cache", false, "remove every unpacked layer that no sandbox is using, and the copies of a bucket's blobs")
 	return needsRoot(cmd)
 }
 

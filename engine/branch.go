@@ -24,6 +24,8 @@ type branch struct {
 	conversations conversations
 	live          map[string]*liveSandbox
 	concurrent    bool
+	// confined is set inside a fan-out that this process runs by itself.
+	confined bool
 }
 
 func inputScope(inputs map[string]json.RawMessage) *workflow.Scope {
@@ -67,11 +69,13 @@ func (b *branch) adopt(step *Step) { b.files, b.conversations = step.Snapshots, 
 func (b *branch) runSteps(ctx context.Context, parent string, steps []*workflow.Step) error {
 	for _, step := range steps {
 		id := path.Join(parent, step.ID)
-		if !b.step(id).Status.committed() {
-			if err := ctx.Err(); err != nil {
+		if committed := b.step(id).Status.committed(); committed && b.around(id) {
+			return &partEnded{}
+		} else if !committed {
+			if err := cmp.Or(ctx.Err(), b.draining()); err != nil {
 				return err
 			}
-			if err := b.runStep(ctx, id, step); err != nil {
+			if err := b.traceStep(ctx, id, step); err != nil {
 				return err
 			}
 		}
@@ -85,7 +89,7 @@ func (b *branch) runSteps(ctx context.Context, parent string, steps []*workflow.
 
 // runStep takes a step to its commit.
 func (b *branch) runStep(ctx context.Context, id string, step *workflow.Step) error {
-	if step.If != nil {
+	if step.If != nil && b.step(id).Status != Running {
 		holds, err := step.If.Test(b.scope)
 		if err != nil {
 			failed := b.ending(id, Failed)
@@ -147,18 +151,22 @@ func (b *branch) endWith(ctx context.Context, ended *stepEnded, began time.Time,
 
 // composite records the start and the end of a step that holds others, unless it is committed.
 func (b *branch) composite(ctx context.Context, id string, kind Kind, run func() (*stepEnded, error)) error {
-	if b.step(id).Status.committed() {
-		return nil
-	}
 	began := time.Now()
-	if _, err := b.begin(ctx, &stepStarted{Step: id, Kind: kind}); err != nil {
-		return err
+	switch step := b.step(id); {
+	case b.around(id) && step.Status != Running:
+		return &partEnded{} // its own part has gone on without this one
+	case step.Status.committed():
+		return nil
+	case step.Status != Running: // else another worker has begun it
+		if _, err := b.begin(ctx, &stepStarted{Step: id, Kind: kind}); err != nil {
+			return err
+		}
 	}
 	ended, err := run()
 	switch {
 	case err == nil:
 		return b.end(ctx, ended, began)
-	case errors.Is(err, ErrFailed):
+	case errors.Is(err, ErrFailed) && !b.around(id):
 		return cmp.Or(b.end(ctx, &stepEnded{Step: id, Status: Failed, Error: err.Error()}, began), err)
 	}
 	return err

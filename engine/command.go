@@ -35,10 +35,8 @@ func (b *branch) runCommand(ctx context.Context, id string, step *workflow.Step)
 			return stepError(id, err)
 		}
 		b.busy("waiting %s to retry %s", backoff, id)
-		select {
-		case <-time.After(backoff):
-		case <-ctx.Done():
-			return ctx.Err()
+		if err := cmp.Or(b.draining(), sleep(ctx, backoff)); err != nil {
+			return err
 		}
 	}
 }
@@ -105,6 +103,7 @@ func (a *attempt) try(ctx context.Context) error {
 	}
 	a.log, a.ended, a.live.ref = a.newLog(a.id, seq), a.ending(a.id, Succeeded), ""
 	defer a.log.close()
+	stopSharing := a.shareLog(ctx, a.log, seq)
 	stopListening := a.network.listen(a.handle.ID, a.log)
 
 	if err = a.copyIn(ctx, a.handle, a.spec.Copy); err == nil {
@@ -127,7 +126,7 @@ func (a *attempt) try(ctx context.Context) error {
 	if a.ended.Log, failed = a.log.store(finishing); failed == nil {
 		failed = a.end(ctx, a.ended, began)
 	}
-	if failed != nil {
+	if stopSharing(failed == nil); failed != nil {
 		return failed
 	}
 	a.log.remove()

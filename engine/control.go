@@ -4,8 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
-	"path/filepath"
+	"io"
+	"strings"
 	"sync"
 	"time"
 
@@ -15,24 +15,37 @@ import (
 )
 
 // cancelFile asks a run's holder to stop. Unlike a signal, it reaches one run
-// of a process that holds many, and a process in another PID namespace.
-func (e *Engine) cancelFile(id string) string { return filepath.Join(e.Store.RunDir(id), "cancel") }
+// of a process that holds many, and a process in another PID namespace or on another machine.
+const cancelFile = "cancel"
+
+// How often a run in another process is looked at. Each look at a bucket is a request.
+const pollInterval, sharedPollInterval, followInterval = 100 * time.Millisecond, time.Second, 200 * time.Millisecond
+
+func (e *Engine) pollInterval() time.Duration {
+	if e.Store.Shared() {
+		return sharedPollInterval
+	}
+	return pollInterval
+}
+
+func sleep(ctx context.Context, pause time.Duration) error {
+	select {
+	case <-time.After(pause):
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
 
 // watchForCancel returns a context that ends, with the cause ErrCancelled, when the run is asked to stop.
 func (e *Engine) watchForCancel(ctx context.Context, id string) (_ context.Context, stop func()) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	var watcher sync.WaitGroup
 	watcher.Go(func() {
-		ticker := time.NewTicker(pollInterval)
-		defer ticker.Stop()
-		for {
-			select {
-			case <-ticker.C:
-				if os.Remove(e.cancelFile(id)) == nil {
-					cancel(ErrCancelled)
-				}
-			case <-ctx.Done():
-				return
+		for sleep(ctx, e.pollInterval()) == nil {
+			if _, err := e.Store.ReadRunFile(ctx, id, cancelFile); err == nil {
+				_ = e.Store.RemoveRunFile(ctx, id, cancelFile) // or the next holder does
+				cancel(ErrCancelled)
 			}
 		}
 	})
@@ -43,15 +56,18 @@ func (e *Engine) watchForCancel(ctx context.Context, id string) (_ context.Conte
 // still be resumed. One that had stopped by itself keeps its status.
 func (e *Engine) Cancel(ctx context.Context, id string) (*Run, error) {
 	for {
+		if run, _, err := e.read(ctx, id); err == nil && run.onFleet() {
+			return e.cancelOnFleet(ctx, id)
+		}
 		held, err := e.Store.RunHeld(ctx, id)
 		if err == nil && held {
-			err = os.WriteFile(e.cancelFile(id), nil, 0o600)
+			err = e.Store.PutRunFile(ctx, id, cancelFile, io.NewSectionReader(strings.NewReader(""), 0, 0))
 		}
 		if err != nil {
 			return nil, e.explain(ctx, id, err)
 		}
 		journal, run, err := e.hold(ctx, id)
-		if errors.Is(err, state.ErrRunHeld) {
+		if errors.Is(err, state.ErrRunHeld) && sleep(ctx, pollInterval) == nil {
 			continue
 		}
 		if err != nil {

@@ -93,6 +93,14 @@ func (b *branch) deploy(ctx context.Context, id string, step *workflow.Step) (*d
 	}
 	req.Image, req.Tag = uploaded.Image, uploaded.Tag
 	d, err := client.Deploy(ctx, req, deployapi.DeployOptions{Key: b.idempotencyKey(id), Progress: func(phase string) { b.busy("%s: %s", id, phase) }})
+	if errors.Is(context.Cause(ctx), ErrCancelled) {
+		// After any other stop it is left to end, for a resume to find.
+		aborting, cancel := context.WithTimeout(context.WithoutCancel(ctx), 30*time.Second)
+		defer cancel()
+		if err := client.Abort(aborting, req.Name); err != nil {
+			b.warn("%s may have been deployed all the same: %v", req.Name, err)
+		}
+	}
 	if err != nil {
 		return nil, err
 	}

@@ -6,10 +6,11 @@ import (
 	"crypto/rand"
 	"errors"
 	"io"
-	"os"
 	"path/filepath"
 	"strings"
 	"time"
+
+	"go.opentelemetry.io/otel/trace"
 
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/engine/workflow"
@@ -41,6 +42,10 @@ type Engine struct {
 	LookupEnv func(name string) (string, bool)
 	// DeployServer is called for each deploy step. Without it, such a step fails.
 	DeployServer func(context.Context) (DeployServer, error)
+	// Submit asks a fleet to call SharedRun.Advance for a run. It may be called again for the same.
+	Submit func(ctx context.Context, fleet Fleet, run Part) error
+	// Traces, if set, gets a span for each run and step.
+	Traces trace.TracerProvider
 }
 
 // Backend is what the engine needs of a backend. If it is a container.Sweeper
@@ -81,6 +86,8 @@ type Options struct {
 	HostAccess bool
 	// Budget replaces the workflow's limits, each if it is set.
 	Budget workflow.Budget
+	// Fleet, if it has an address, is to execute the run. That is then returned at once, as running, for Engine.Follow.
+	Fleet *Fleet
 }
 
 // StartOptions are the choices for a new run.
@@ -111,6 +118,9 @@ func (e *Engine) create(ctx context.Context, wf *workflow.Workflow, opts StartOp
 	if _, err := e.Store.RunHeld(ctx, id); err == nil {
 		return nil, nil, fault.Newf(state.ErrRunExists, "there is already a run %s; continue it with belay resume %[1]s, or choose another --id", id)
 	} else if !errors.Is(err, state.ErrNoSuchRun) {
+		return nil, nil, err
+	}
+	if err := e.checkFleet(opts.Fleet); err != nil {
 		return nil, nil, err
 	}
 	if err := e.prepare(ctx, wf, opts, started); err != nil {
@@ -144,7 +154,7 @@ func (e *Engine) prepare(ctx context.Context, wf *workflow.Workflow, opts StartO
 		return err
 	}
 	secrets, err := e.secrets(wf)
-	if err == nil {
+	if err == nil || opts.Fleet != nil && opts.Fleet.Address != "" { // whose workers have their own
 		err = checkNotRecorded(secrets.real, started)
 	}
 	if err == nil && started.Origin == nil {
@@ -159,6 +169,11 @@ func (e *Engine) prepare(ctx context.Context, wf *workflow.Workflow, opts StartO
 // Resume goes on with a run that stopped, for whatever reason. For one that has
 // succeeded it only cleans up. Its results are those of Start.
 func (e *Engine) Resume(ctx context.Context, id string, opts Options) (*Run, error) {
+	if e.Store.Shared() {
+		if run, _, err := e.read(ctx, id); err == nil && run.onFleet() {
+			return e.resubmit(ctx, run, opts)
+		}
+	}
 	journal, run, err := e.hold(ctx, id)
 	if err != nil {
 		return nil, err
@@ -181,11 +196,14 @@ func (e *Engine) hold(ctx context.Context, id string) (state.Journal, *Run, erro
 		return nil, nil, e.explain(ctx, id, err)
 	}
 	run, err := fold(id, records)
+	if err == nil && run.onFleet() {
+		err = e.explain(ctx, id, errOnFleet(run))
+	}
 	if err != nil {
 		return nil, nil, errors.Join(err, journal.Close())
 	}
 	// The request may have been meant for a holder that died before it saw it.
-	_ = os.Remove(e.cancelFile(id))
+	_ = e.Store.RemoveRunFile(ctx, id, cancelFile)
 	e.removeStoredLogs(run)
 	return journal, run, nil
 }

@@ -3,7 +3,6 @@ package engine
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"sync"
 
@@ -26,9 +25,11 @@ type execution struct {
 	network  networkLog
 
 	// mu keeps run equal to what the journal adds up to.
-	mu      sync.Mutex
+	mu      *sync.Mutex
 	journal state.Journal
 	run     *Run
+	// part is set on a worker, which has no journal of its own.
+	part *assignment
 
 	// creating has a lock for each sandbox, so that only one branch makes it from its image.
 	creating  map[string]*sync.Mutex
@@ -36,7 +37,7 @@ type execution struct {
 }
 
 func (e *Engine) newExecution(journal state.Journal, run *Run, wf *workflow.Workflow) (*execution, error) {
-	x := &execution{Engine: e, wf: wf, blobs: e.Store.Blobs(), journal: journal, run: run, creating: map[string]*sync.Mutex{}}
+	x := &execution{Engine: e, wf: wf, blobs: e.Store.Blobs(), mu: new(sync.Mutex), journal: journal, run: run, creating: map[string]*sync.Mutex{}}
 	for _, sandbox := range wf.Sandboxes {
 		x.creating[sandbox.Name] = new(sync.Mutex)
 	}
@@ -48,93 +49,73 @@ func (e *Engine) newExecution(journal state.Journal, run *Run, wf *workflow.Work
 }
 
 func (e *Engine) execute(ctx context.Context, journal state.Journal, run *Run, wf *workflow.Workflow, opts Options) (*Run, error) {
+	if fleetFor(run, opts) != nil {
+		return e.submit(ctx, journal, run, wf, opts)
+	}
 	x, err := e.newExecution(journal, run, wf)
 	if err != nil {
 		return nil, err
 	}
+	ctx, span := e.startSpan(ctx, "run", run, "")
 	ctx, stopWatching := e.watchForCancel(ctx, run.ID)
 	defer stopWatching()
 	if err = x.attach(ctx, opts); err == nil {
 		err = x.newBranch().runSteps(ctx, "", wf.Steps)
 	}
-	return run, x.stop(ctx, err)
+	err = x.stop(ctx, err)
+	x.endSpan(span, err)
+	return run, err
+}
+
+func (x *execution) request(opts Options) BackendRequest {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	run := x.run
+	return BackendRequest{
+		Name: cmp.Or(opts.Backend, run.Backend, run.start.Backend), Label: run.label(),
+		Workflow: x.wf, Secrets: x.secrets.shown, HostAccess: opts.HostAccess || run.attached.HostAccess,
+		Egress:  container.Egress{Secrets: x.secrets.bound, Log: x.logConnection},
+		Runtime: cmp.Or(opts.Runtime, run.runtime()),
+	}
 }
 
 // attach opens the backend, records that it has, and gets the images ready.
 func (x *execution) attach(ctx context.Context, opts Options) (err error) {
-	run, before := x.run, x.run.attached
-	req := BackendRequest{
-		Name: cmp.Or(opts.Backend, run.Backend, run.start.Backend), Label: run.label(),
-		Workflow: x.wf, Secrets: x.secrets.shown, HostAccess: opts.HostAccess || before.HostAccess,
-		Egress:  container.Egress{Secrets: x.secrets.bound, Log: x.logConnection},
-		Runtime: cmp.Or(opts.Runtime, run.runtime()),
-	}
+	req := x.request(opts)
 	backend, name, err := x.Open(ctx, req)
 	if err != nil {
 		return err
 	}
-	x.backend = backend
-	x.attached = runAttached{
-		Backend: name, Runtime: req.Runtime, Simulated: !backend.Capabilities().Shell, HostAccess: req.HostAccess,
+	x.mu.Lock()
+	before, begun, sameTurn := x.run.attached, x.run.attached.Backend != "" && len(x.run.Images) > 0, x.part != nil && x.run.turnAttached
+	done, total := x.run.Progress()
+	x.mu.Unlock()
+	x.backend, x.attached = backend, runAttached{
+		Backend: name, Runtime: req.Runtime, Simulated: !backend.Capabilities().Shell, HostAccess: req.HostAccess, OnWorker: x.part != nil,
 		MaxSnapshotBytes: cmp.Or(opts.MaxSnapshotBytes, before.MaxSnapshotBytes),
 		Budget: workflow.Budget{
 			USD:    cmp.Or(opts.Budget.USD, before.Budget.USD, x.wf.Budget.USD),
 			Tokens: cmp.Or(opts.Budget.Tokens, before.Budget.Tokens, x.wf.Budget.Tokens),
 		},
 	}
-	if len(run.Images) > 0 && x.attached.Simulated != before.Simulated {
-		return invalid("the run began on the %s backend and cannot go on with %s, as only one of them really runs commands; start a new run", run.Backend, name)
+	if begun && x.attached.Simulated != before.Simulated {
+		return invalid("the run began on the %s backend and cannot go on with %s, as only one of them really runs commands; start a new run", before.Backend, name)
 	}
-	if _, err := x.record(ctx, &x.attached); err != nil {
-		return err
-	}
-	done, total := run.Progress()
-	x.emit(Event{Kind: EventRunning, Message: name, Done: int64(done), Total: int64(total)})
-	x.warnOfUnpricedAgents()
-	return x.prepareImages(ctx, inputScope(run.Inputs))
-}
-
-// stop removes the sandboxes, and records why the turn ended. It returns the error to report.
-func (x *execution) stop(ctx context.Context, err error) error {
-	if x.backend != nil {
-		if err := x.backend.Close(); err != nil {
-			x.warn("some sandboxes may be left, until the run is resumed or removed: %v", err)
+	if !sameTurn {
+		if _, err := x.record(ctx, &x.attached); err != nil {
+			return err
 		}
+		x.emit(Event{Kind: EventRunning, Message: name, Done: int64(done), Total: int64(total)})
+		x.warnOfUnpricedAgents()
 	}
-	stopped := &runStopped{Status: Succeeded}
-	switch cause := context.Cause(ctx); {
-	case err == nil:
-	case errors.Is(cause, ErrCancelled):
-		stopped.Status, err = Cancelled, cause
-	case cause != nil:
-		stopped.Status, err = Interrupted, ctx.Err()
-	case errors.Is(err, ErrWaiting):
-		stopped.Status = Waiting
-	default:
-		err = &maskedError{err, x.mask.String(err.Error())}
-		if stopped.Status, stopped.Error = Failed, err.Error(); errors.Is(err, ErrOverBudget) {
-			stopped.Status = OverBudget
-		}
-	}
-	var failed error
-	if stopped.Log, failed = x.storeLateConnections(context.WithoutCancel(ctx)); failed == nil {
-		_, failed = x.record(ctx, stopped)
-	}
-	x.run.listSteps()
-	return cmp.Or(err, failed)
+	return x.prepareImages(ctx, inputScope(x.run.Inputs))
 }
-
-// maskedError has the identity of one error, and text that is safe to record.
-type maskedError struct {
-	cause error
-	text  string
-}
-
-func (e *maskedError) Error() string { return e.text }
-func (e *maskedError) Unwrap() error { return e.cause }
 
 // record appends to the journal, even after ctx has ended, and returns the record's number.
 func (x *execution) record(ctx context.Context, data record) (seq int, err error) {
+	if x.part != nil {
+		return x.part.shared.append(context.WithoutCancel(ctx), data, x.part.stillOwn)
+	}
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	return appendRecord(context.WithoutCancel(ctx), x.journal, x.run, data)

@@ -73,18 +73,32 @@ func (b *branch) runFanOut(ctx context.Context, id string, f *workflow.FanOut) (
 	if err != nil {
 		return nil, stepError(id, err)
 	}
+	switch {
+	case b.around(id):
+		err = b.enterPart(ctx, id, f, branches)
+	case b.spreads():
+		err = b.awaitWorkers(ctx, id, f, branches)
+	default:
+		err = b.runBranches(ctx, f, branches)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return b.gather(id, f, branches)
+}
+
+// runBranches runs them all in this process.
+func (b *branch) runBranches(ctx context.Context, f *workflow.FanOut, branches []branchOutput) error {
 	// One branch's trouble cancels no other, whose work would be lost. It only keeps more from starting.
 	var group errgroup.Group
 	var troubled atomic.Bool
 	group.SetLimit(f.Concurrency)
-	errs := make([]error, len(branches))
+	errs, here := make([]error, len(branches)), *b
+	here.confined = true
 	for i := range branches {
 		group.Go(func() error {
 			if errs[i] = ctx.Err(); errs[i] == nil && !troubled.Load() {
-				errs[i] = b.onFork(ctx, func(fork *branch) error {
-					fork.concurrent = b.concurrent || min(f.Concurrency, len(branches)) > 1
-					return fork.composite(ctx, branches[i].id, KindBranch, func() (*stepEnded, error) { return fork.runBranch(ctx, f, &branches[i]) })
-				})
+				errs[i] = here.forkBranch(ctx, f, &branches[i], min(f.Concurrency, len(branches)) > 1)
 			}
 			if errs[i] != nil && !errors.Is(errs[i], ErrWaiting) {
 				troubled.Store(true)
@@ -93,10 +107,14 @@ func (b *branch) runFanOut(ctx context.Context, id string, f *workflow.FanOut) (
 		})
 	}
 	_ = group.Wait() // the errors are in errs
-	if err := gravest(errs); err != nil {
-		return nil, err
-	}
-	return b.gather(id, f, branches)
+	return gravest(errs)
+}
+
+func (b *branch) forkBranch(ctx context.Context, f *workflow.FanOut, out *branchOutput, concurrent bool) error {
+	return b.onFork(ctx, func(fork *branch) error {
+		fork.concurrent = b.concurrent || concurrent
+		return fork.composite(ctx, out.id, KindBranch, func() (*stepEnded, error) { return fork.runBranch(ctx, f, out) })
+	})
 }
 
 // gravest returns the error that most needs the user: anything comes before waiting for approval.

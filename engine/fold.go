@@ -62,7 +62,7 @@ func (r *Run) listSteps() {
 }
 
 func (r *Run) apply(data record, envelope *state.Record) {
-	r.Updated = envelope.Time
+	r.Updated, r.seq = envelope.Time, envelope.Seq
 	data.apply(r, envelope)
 }
 
@@ -109,9 +109,32 @@ func (d *runStarted) apply(r *Run, envelope *state.Record) {
 func (d *runAttached) apply(r *Run, _ *state.Record) {
 	r.abandon()
 	r.attached, r.Backend, r.Budget, r.Status, r.Error = *d, d.Backend, d.Budget, Running, ""
-	if !slices.Contains(r.unswept, d.Backend) {
+	if r.turnAttached = d.OnWorker; !d.OnWorker {
+		r.Fleet = nil
+	}
+	// What workers leave is on their machines.
+	if !d.OnWorker && !slices.Contains(r.unswept, d.Backend) {
 		r.unswept = append(r.unswept, d.Backend)
 	}
+}
+
+func (d *runSubmitted) apply(r *Run, _ *state.Record) {
+	r.abandon()
+	r.submitted, r.Fleet, r.Status, r.Error, r.turnAttached, r.claims = d, &d.Fleet, Running, "", false, map[string]string{}
+}
+
+func (d *partClaimed) apply(r *Run, _ *state.Record) {
+	if r.claims != nil {
+		r.claims[d.Part] = d.Token
+	}
+}
+
+func (d *branchStopped) apply(r *Run, _ *state.Record) {
+	step := r.step(d.FanOut)
+	if step.troubles == nil {
+		step.troubles = map[int]*branchStopped{}
+	}
+	step.troubles[d.Branch] = d
 }
 
 func (d *imagePinned) apply(r *Run, _ *state.Record)    { r.Images[d.Sandbox] = d.Image }
@@ -119,6 +142,9 @@ func (d *sandboxCreated) apply(r *Run, _ *state.Record) { r.initial[d.Sandbox] =
 
 func (d *stepStarted) apply(r *Run, envelope *state.Record) {
 	step := r.step(d.Step)
+	if step.troubles = nil; step.Status == Running { // on a worker that was lost
+		step.lastAttempt().Status = Interrupted
+	}
 	step.Status, step.Sandbox, step.Service, step.Snapshots = Running, d.Sandbox, d.Service, nil
 	step.Kind, step.Title, step.from = d.Kind, d.Title, d.From
 	step.Attempts = append(step.Attempts, &Attempt{Number: d.Attempt, Status: Running, Started: envelope.Time, seq: envelope.Seq})
@@ -161,7 +187,7 @@ func (d *runStopped) apply(r *Run, envelope *state.Record) {
 		r.lateLogs = append(r.lateLogs, &Attempt{seq: envelope.Seq, log: d.Log})
 	}
 	r.abandon()
-	if r.Status, r.Error = d.Status, d.Error; d.Status == Failed {
+	if r.stopped, r.Status, r.Error = d, d.Status, d.Error; d.Status == Failed {
 		for _, step := range r.byID {
 			step.spent = step.failures
 		}

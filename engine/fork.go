@@ -52,7 +52,7 @@ func (e *Engine) Fork(ctx context.Context, parentID string, opts ForkOptions) (*
 			started.Copies = append(started.Copies, parent.start.Copies[i])
 		}
 	}
-	opts.Inputs = inputsOver(parent.Inputs, wf, opts.Inputs)
+	opts.Inputs, opts.Fleet = inputsOver(parent.Inputs, wf, opts.Inputs), cmp.Or(opts.Fleet, parent.Fleet)
 	journal, run, err := e.create(ctx, wf, opts.StartOptions, started)
 	if err != nil {
 		return nil, err

@@ -22,6 +22,8 @@ type GCOptions struct {
 	// OlderThan, if positive, also removes the runs in which nothing has happened
 	// for that long, but for those that are running or waiting for approval.
 	OlderThan time.Duration
+	// Cache also removes this machine's copies of the blobs that stay in a bucket.
+	Cache bool
 }
 
 // Garbage is what GC removed.
@@ -44,7 +46,7 @@ func (e *Engine) GC(ctx context.Context, opts GCOptions) (garbage Garbage, err e
 	mark := func(keep func(digest.Digest)) error { return e.mark(ctx, graph, gone, keep) }
 	// Live runs wait for the second pass, which reads only the blobs that are new since the first.
 	_ = mark(func(digest.Digest) {})
-	garbage.Blobs, err = e.Store.Collect(ctx, state.CollectOptions{DryRun: opts.DryRun}, mark)
+	garbage.Blobs, err = e.Store.Collect(ctx, state.CollectOptions{DryRun: opts.DryRun, Cache: opts.Cache}, mark)
 	return garbage, err
 }
 

@@ -6,6 +6,9 @@ import (
 	"fmt"
 	"slices"
 
+	"golang.org/x/sync/errgroup"
+
+	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/internal/suggest"
 	"github.com/belay-run/belay/state"
 )
@@ -15,7 +18,7 @@ func (e *Engine) Inspect(ctx context.Context, id string) (*Run, error) {
 	// Asked before and after, so that neither a stop nor a resume in between looks like a crash.
 	held, _ := e.Store.RunHeld(ctx, id)
 	run, _, err := e.read(ctx, id)
-	if err != nil || held || run.Status != Running {
+	if err != nil || held || run.Status != Running || run.onFleet() {
 		return run, err
 	}
 	if held, err = e.Store.RunHeld(ctx, id); err == nil && !held {
@@ -52,15 +55,26 @@ func (e *Engine) List(ctx context.Context) ([]*Run, error) {
 	if err != nil {
 		return nil, err
 	}
-	runs := []*Run{}
-	for _, id := range ids {
-		switch run, err := e.Inspect(ctx, id); {
-		case err == nil:
-			runs = append(runs, run)
-		case !errors.Is(err, state.ErrNoSuchRun): // else removed meanwhile
-			runs = append(runs, &Run{ID: id, Status: Unreadable, Error: err.Error()})
-		}
+	runs := make([]*Run, len(ids))
+	var group errgroup.Group
+	group.SetLimit(16)
+	for i, id := range ids {
+		group.Go(func() error {
+			switch run, err := e.Inspect(ctx, id); {
+			case err == nil:
+				runs[i] = run
+			case errors.Is(err, container.ErrUnavailable), ctx.Err() != nil:
+				return err
+			case !errors.Is(err, state.ErrNoSuchRun): // else removed meanwhile
+				runs[i] = &Run{ID: id, Status: Unreadable, Error: err.Error()}
+			}
+			return nil
+		})
 	}
+	if err := group.Wait(); err != nil {
+		return nil, err
+	}
+	runs = slices.DeleteFunc(runs, func(run *Run) bool { return run == nil })
 	slices.SortStableFunc(runs, func(a, b *Run) int { return b.Started.Compare(a.Started) })
 	return runs, nil
 }

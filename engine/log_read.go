@@ -8,16 +8,12 @@ import (
 	"io/fs"
 	"os"
 	"slices"
-	"time"
 
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/engine/internal/steplog"
 	"github.com/belay-run/belay/internal/fault"
 	"github.com/belay-run/belay/state"
 )
-
-// pollInterval is how often a run in another process is looked at.
-const pollInterval = 100 * time.Millisecond
 
 // LogOptions chooses the output that Engine.Logs reads.
 type LogOptions struct {
@@ -49,12 +45,9 @@ func (e *Engine) Logs(ctx context.Context, id string, opts LogOptions, fn func(E
 				continue
 			}
 			offsets[l.seq], err = e.readLog(ctx, id, l.Attempt, offsets[l.seq], func(chunk container.IOChunk) error {
-				event := Event{Kind: EventOutput, Run: id, Step: l.step, Attempt: l.Number, Output: chunk}
-				if chunk.Stream == steplog.Network {
-					event.Kind, event.Output = EventConnection, container.IOChunk{}
-					if err := json.Unmarshal(chunk.Data, &event.Connection); err != nil {
-						return fault.Newf(state.ErrDamaged, "the log is damaged: %w", err)
-					}
+				event, err := logEvent(Event{Run: id, Step: l.step, Attempt: l.Number}, chunk)
+				if err != nil {
+					return err
 				}
 				return fn(event)
 			})
@@ -71,12 +64,23 @@ func (e *Engine) Logs(ctx context.Context, id string, opts LogOptions, fn func(E
 		if !opts.Follow || !more {
 			return nil
 		}
-		select {
-		case <-time.After(pollInterval):
-		case <-ctx.Done():
-			return ctx.Err()
+		if err := sleep(ctx, e.pollInterval()); err != nil {
+			return err
 		}
 	}
+}
+
+// logEvent completes an event with a piece of a log.
+func logEvent(event Event, chunk container.IOChunk) (Event, error) {
+	if chunk.Stream != steplog.Network {
+		event.Kind, event.Output = EventOutput, chunk
+		return event, nil
+	}
+	event.Kind = EventConnection
+	if err := json.Unmarshal(chunk.Data, &event.Connection); err != nil {
+		return event, fault.Newf(state.ErrDamaged, "the log is damaged: %w", err)
+	}
+	return event, nil
 }
 
 // anyEnded reports whether one of the attempts has a log in the store by now.
@@ -150,6 +154,9 @@ func (e *Engine) readLog(ctx context.Context, id string, a *Attempt, offset int6
 	}
 	if !a.Ended.IsZero() {
 		return -1, nil
+	}
+	if e.Store.Shared() {
+		return e.readPieces(ctx, id, a, offset, fn)
 	}
 	live, err := os.Open(e.liveLog(id, a.seq))
 	if errors.Is(err, fs.ErrNotExist) && a.Status != Running {

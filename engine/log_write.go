@@ -55,8 +55,9 @@ type logWriter struct {
 	mu   sync.Mutex
 	file *os.File // nil until there is output
 	buf  []byte
-	size int64
-	err  error
+	// size counts the output, and written the file's bytes.
+	size, written int64
+	err           error
 }
 
 func (b *branch) newLog(step string, seq int) *logWriter {
@@ -87,6 +88,7 @@ func (w *logWriter) save(stream container.Stream, data []byte) error {
 	}
 	var err error
 	if w.buf = w.buf[:0]; w.file == nil {
+		_ = os.Mkdir(filepath.Dir(w.name), 0o700) // only a bucket's run has none yet
 		w.file, err = os.OpenFile(w.name, os.O_RDWR|os.O_CREATE|os.O_TRUNC, 0o600)
 		w.buf = append(w.buf, steplog.Header...)
 	}
@@ -96,6 +98,8 @@ func (w *logWriter) save(stream container.Stream, data []byte) error {
 	}
 	if err != nil {
 		w.err = fmt.Errorf("write the step's log: %w", err)
+	} else {
+		w.written += int64(len(w.buf))
 	}
 	return w.err
 }

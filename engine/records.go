@@ -23,7 +23,7 @@ type record interface {
 func decodeRecord(r *state.Record) (record, error) {
 	for _, data := range []record{
 		new(stepStarted), new(stepEnded), new(runStarted), new(runAttached), new(imagePinned), new(sandboxCreated), new(runStopped),
-		new(agentUsed), new(approvalAsked), new(approvalGiven),
+		new(agentUsed), new(approvalAsked), new(approvalGiven), new(runSubmitted), new(partClaimed), new(branchStopped),
 	} {
 		if data.recordType() != r.Type {
 			continue
@@ -73,6 +73,33 @@ type runAttached struct {
 	MaxSnapshotBytes int64           `json:"max_snapshot_bytes,omitempty"`
 	HostAccess       bool            `json:"host_access,omitempty"`
 	Budget           workflow.Budget `json:"budget,omitzero"`
+	OnWorker         bool            `json:"on_worker,omitempty"`
+}
+
+// runSubmitted hands the run to workers, until it next stops.
+type runSubmitted struct {
+	Fleet Fleet  `json:"fleet"`
+	Turn  string `json:"turn"`
+	// Options has those that were given.
+	Options runAttached `json:"options"`
+	// Trace is a W3C traceparent.
+	Trace string `json:"trace,omitempty"`
+}
+
+// partClaimed says that from here on only the call with this token may write about the part.
+type partClaimed struct {
+	Part   string `json:"part,omitempty"`
+	Token  string `json:"token"`
+	Worker string `json:"worker"`
+}
+
+// branchStopped tells the part around a fan-out why a branch of it is not committed.
+type branchStopped struct {
+	FanOut string `json:"fan_out"`
+	Branch int    `json:"branch"`
+	runStopped
+	// Feedback is set if a step ran, and said no.
+	Feedback *string `json:"feedback,omitempty"`
 }
 
 type imagePinned struct {
@@ -140,10 +167,14 @@ type snapshots = map[string]container.SnapshotRef
 type runStopped struct {
 	Status Status `json:"status"`
 	Error  string `json:"error,omitempty"`
+	Cause  cause  `json:"cause,omitempty"`
 	// Log has the connections that were made after the last step's end.
 	Log digest.Digest `json:"log,omitempty"`
 }
 
+func (*runSubmitted) recordType() string   { return "run_submitted" }
+func (*partClaimed) recordType() string    { return "part_claimed" }
+func (*branchStopped) recordType() string  { return "branch_stopped" }
 func (*agentUsed) recordType() string      { return "agent_used" }
 func (*approvalAsked) recordType() string  { return "approval_asked" }
 func (*approvalGiven) recordType() string  { return "approval_given" }

@@ -84,6 +84,8 @@ type Run struct {
 	// Images has each sandbox's pinned image.
 	Images map[string]string `json:"images,omitempty"`
 	Origin *Origin           `json:"origin,omitempty"`
+	// Fleet is set if its last turn was, or is, on workers.
+	Fleet *Fleet `json:"fleet,omitempty"`
 	// Session is set for a run that a Session drives.
 	Session bool `json:"session,omitempty"`
 	// Usage adds up all attempts of all agents, but for those that a fork inherited.
@@ -98,6 +100,13 @@ type Run struct {
 	lateLogs []*Attempt
 	start    *runStarted
 	attached runAttached
+	stopped  *runStopped
+	// seq is that of the last record.
+	seq int
+	// These are about the last turn on workers. claims has each part's token.
+	submitted    *runSubmitted
+	turnAttached bool
+	claims       map[string]string
 	// unswept lists the backends on which a process may have left something.
 	unswept []string
 	// initial has each sandbox's files from before its first step.
@@ -132,6 +141,8 @@ type Step struct {
 	conversations conversations
 	decision      *approvalGiven
 	children      []*Step
+	// troubles has, by index, why a fan-out's branches stopped in this turn on workers.
+	troubles map[int]*branchStopped
 }
 
 // Attempt is one execution of a step.

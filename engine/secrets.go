@@ -45,7 +45,7 @@ func (e *Engine) secrets(wf *workflow.Workflow) (secretSet, error) {
 		s.shown[secret.Name] = value
 	}
 	if len(missing) > 0 {
-		return s, invalid("the workflow's secrets come from the environment at each run and resume; set %s", strings.Join(missing, ", "))
+		return s, invalid("the workflow's secrets come from the environment at each run and resume, or from a worker's --secret; set %s", strings.Join(missing, ", "))
 	}
 	return s, nil
 }

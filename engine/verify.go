@@ -54,6 +54,9 @@ type BadRun struct {
 
 // Verify reads the given runs with all that they refer to, or else the whole store.
 func (e *Engine) Verify(ctx context.Context, ids ...string) (*Verdict, error) {
+	direct := *e
+	direct.Store = e.Store.Uncached()
+	e = &direct
 	v := &verification{Engine: e, graph: reach.New(e.Store.Blobs()), checked: map[digest.Digest]error{}, found: map[*reach.Node][]digest.Digest{}}
 	var stored []state.BlobInfo
 	named := len(ids) > 0

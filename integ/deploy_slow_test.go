@@ -4,7 +4,6 @@ package integ
 
 import (
 	"fmt"
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -16,31 +15,12 @@ import (
 	"github.com/belay-run/belay/internal/testbed"
 )
 
-// listening starts a server for the length of the test, and waits until it listens. stop ends it sooner.
-func listening(t *testing.T, address string, cmd *exec.Cmd) (stop func()) {
-	t.Helper()
-	var output logOf
-	cmd.Stdout, cmd.Stderr = &output, &output
-	testbed.Check(t, cmd.Start())
-	stop = func() { _, _ = cmd.Process.Kill(), cmd.Wait() }
-	t.Cleanup(func() {
-		if stop(); t.Failed() {
-			t.Logf("%s said:\n%.5000s", cmd.Path, &output)
-		}
-	})
-	eventually(t, cmd.Path+" listens", func() bool {
-		conn, err := new(net.Dialer).DialContext(t.Context(), "tcp", address)
-		return err == nil && conn.Close() == nil
-	})
-	return stop
-}
-
 func TestSlowDeployThroughTraefik(t *testing.T) {
 	t.Parallel()
 	dir, address, authority := t.TempDir(), testbed.FreeAddress(t), testbed.NewAuthority(t, "app.apps.test")
 	testbed.WriteFiles(t, dir, map[string]string{"tls.yml": fmt.Sprintf("tls: {certificates: [{certFile: %q, keyFile: %q}]}", authority.Cert, authority.Key)})
-	listening(t, address, exec.CommandContext(t.Context(), testbed.Tool(t, "traefik"), "--entrypoints.secure.address="+address,
-		"--providers.file.directory="+dir, "--providers.providersThrottleDuration=100ms", "--global.checkNewVersion=false", "--global.sendAnonymousUsage=false"))
+	testbed.StartServer(t, address, testbed.Tool(t, "traefik"), "--entrypoints.secure.address="+address,
+		"--providers.file.directory="+dir, "--providers.providersThrottleDuration=100ms", "--global.checkNewVersion=false", "--global.sendAnonymousUsage=false")
 	d := newDeployer(t, "docker", fmt.Sprintf("traefik: {file: %q, entry_points: [secure]}\nrollout: {drain: 3s}\nproxy: {rate_limit: {average: 1, burst: 9}}", filepath.Join(dir, "belay.yml")))
 	testbed.Equal(t, "the URL", testRoutes(d, routed(t, address, authority.CA)), "https://app.apps.test")
 }
@@ -56,7 +36,7 @@ func TestSlowDeployAsksLDAP(t *testing.T) {
 	testbed.WriteFiles(t, dir, map[string]string{"slapd.conf": fmt.Sprintf(
 		"include %s\nmodulepath /usr/lib/ldap\nmoduleload back_mdb\nTLSCertificateFile %s\nTLSCertificateKeyFile %s\ndatabase mdb\ndirectory %s\nsuffix %s\nrootdn cn=admin,%[5]s\nrootpw password\naccess to * by * none\n",
 		schema, authority.Cert, authority.Key, dir, base)})
-	stop := listening(t, address, exec.CommandContext(t.Context(), filepath.Join(dir, "slapd"), "-d", "0", "-f", filepath.Join(dir, "slapd.conf"), "-h", "ldap://"+address))
+	server := testbed.StartServer(t, address, filepath.Join(dir, "slapd"), "-d", "0", "-f", filepath.Join(dir, "slapd.conf"), "-h", "ldap://"+address)
 	directory, err := ldap.DialURL("ldap://" + address)
 	testbed.Check(t, err)
 	defer directory.Close()
@@ -80,7 +60,7 @@ func TestSlowDeployAsksLDAP(t *testing.T) {
 	leaving.Delete("member", []string{"uid=leaves"})
 	testbed.Check(t, directory.Modify(leaving))
 	testbed.Equal(t, "once one has left", fmt.Sprint(statuses("uid=stays", "uid=leaves")), "[200 403]")
-	stop()
+	server.Kill()
 	testbed.Equal(t, "with the directory down", fmt.Sprint(statuses("uid=stays", ownerDN)), "[503 200]")
 	testbed.Equal(t, "the password is in the log", strings.Contains(d.log.String(), "password"), false)
 }

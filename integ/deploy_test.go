@@ -46,6 +46,12 @@ func TestDeployUpdatesUnderLoad(t *testing.T) {
 		testbed.Contains(t, d.want(500, "POST /containers", d.request("crash", `"health_check": {"enabled": false}, "restart_policy": "no"`)), "exited with status 3")
 		testbed.Contains(t, d.want(500, "POST /containers", d.request("v2", `"volumes": [{"source": "`+d.dir+`/data/absent", "target": "/data"}]`)), "failed to start, rolled back", "does not exist")
 		testbed.Contains(t, d.want(422, "POST /containers", d.request("absent", "")), `"error":"invalid_image","message":"Cannot pull Docker image"`, `"registry":"`+d.registry.Host, "app:absent")
+		aborted := make(chan string)
+		go func() { _, text, _ := d.send("POST /containers", d.request("deaf", "")); aborted <- text }()
+		eventually(t, "it is being checked", func() bool { return strings.Contains(d.want(200, "GET /containers", ""), "checking") })
+		d.want(204, "POST "+first.Links.Self+"/abort", "")
+		testbed.Contains(t, <-aborted, ownerDN+" aborted it", "rolled back")
+		d.want(409, "POST "+first.Links.Self+"/abort", "")
 		busy := strings.TrimPrefix(d.api, "http://127.0.0.1:")
 		testbed.Contains(t, d.want(400, "POST /containers", d.request("v2", `"ports": [{"container_port": 8080, "host_port": `+busy+`}]`)), `"port_conflict"`, `"requested_port":`+busy)
 		testbed.Equal(t, "answers through the bad updates", answers(), "200 v1")
@@ -136,6 +142,10 @@ func TestDeployRefusals(t *testing.T) {
 			`{"error":"port_conflict","message":"Host port already in use by another container","details":{"requested_port":`+port+`,"conflicting_container":"`+d.name+`","conflicting_container_id":"`+first.Container.ID+`"}}`)
 		d.want(404, "DELETE /api/environments/other/containers/"+first.ID, "", bearer(tokenOf("uid=stranger", nil))...)
 		d.want(422, "POST /api/environments/other/containers", d.request("v1", `"name": "`+d.name+`2"`), bearer(tokenOf("uid=stranger", nil))...)
+
+		d.want(400, "POST /images", "")
+		d.deploy(201, "v1", `"name": "`+d.name+`-new"`)
+		d.deploy(200, "v2", "")
 
 		foreign, err := d.docker.ContainerCreate(t.Context(), &container.Config{Image: first.Image}, nil, nil, nil, d.name+"3")
 		testbed.Check(t, err)

@@ -19,8 +19,7 @@ type BlobInfo struct {
 	Size   int64         `json:"size"`
 }
 
-// ListBlobs returns all blobs, sorted.
-func (s *Store) ListBlobs(ctx context.Context) ([]BlobInfo, error) {
+func (s *dirStore) ListBlobs(ctx context.Context) ([]BlobInfo, error) {
 	entries, err := os.ReadDir(s.blobs.dir)
 	if err != nil {
 		return nil, err
@@ -41,15 +40,11 @@ func (s *Store) ListBlobs(ctx context.Context) ([]BlobInfo, error) {
 type CollectOptions struct {
 	// DryRun only reports what would be removed.
 	DryRun bool
+	// Cache also removes this machine's copies of the blobs that stay in a bucket.
+	Cache bool
 }
 
-// Collect removes the blobs that mark does not keep, and the unfinished writes of
-// dead processes. It returns those blobs. It writes nothing, so it works on a full disk.
-//
-// It is safe beside other users of the store. A blob that an open Store has put,
-// or found with Has, stays. During mark no run comes or goes and writers of blobs
-// wait, so mark should be quick, and may read blobs only through Open.
-func (s *Store) Collect(ctx context.Context, opts CollectOptions, mark func(keep func(digest.Digest)) error) (removed []BlobInfo, err error) {
+func (s *dirStore) Collect(ctx context.Context, opts CollectOptions, mark func(keep func(digest.Digest)) error) (removed []BlobInfo, err error) {
 	// A blob that is put from now on is pinned, and need not be listed.
 	blobs, err := s.ListBlobs(ctx)
 	if err != nil {
@@ -92,9 +87,7 @@ func (s *Store) Collect(ctx context.Context, opts CollectOptions, mark func(keep
 	return removed, durable.SyncDir(s.blobs.dir)
 }
 
-// Quarantine moves a damaged blob aside, and returns where to. Until then Has
-// finds it, so an image that it belongs to is never fetched again.
-func (s *Store) Quarantine(_ context.Context, d digest.Digest) (string, error) {
+func (s *dirStore) Quarantine(_ context.Context, d digest.Digest) (string, error) {
 	to := filepath.Join(s.dir, "damaged", d.Encoded())
 	if err := errors.Join(checkDigest(d), durable.MkdirAll(filepath.Dir(to))); err != nil {
 		return "", err

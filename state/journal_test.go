@@ -71,24 +71,3 @@ func TestLostRecordIsReported(t *testing.T) {
 	testbed.WantErr(t, err, state.ErrDamaged, "record 2", file)
 	testbed.Equal(t, "sound records", len(records), 1)
 }
-
-func TestOneHolderAtATime(t *testing.T) {
-	store, _, _ := threeRecords(t)
-	ctx := t.Context()
-	journal, _, err := store.HoldRun(ctx, "r")
-	testbed.Check(t, err)
-	_, _, err = store.HoldRun(ctx, "r")
-	testbed.WantErr(t, err, state.ErrRunHeld)
-	testbed.WantErr(t, store.RemoveRun(ctx, "r"), state.ErrRunHeld)
-	_, _, err = store.CreateRun(ctx, "r", "first", json.RawMessage("1"))
-	testbed.WantErr(t, err, state.ErrRunExists)
-	held, err := store.RunHeld(ctx, "r")
-	testbed.Check(t, errors.Join(err, journal.Close()))
-	testbed.Equal(t, "held", held, true)
-
-	testbed.Check(t, store.RemoveRun(ctx, "r"))
-	_, err = store.ReadRun(ctx, "r")
-	testbed.WantErr(t, err, state.ErrNoSuchRun)
-	_, err = store.ReadRun(ctx, "../r")
-	testbed.WantErr(t, err, state.ErrBadRunID)
-}

@@ -16,11 +16,12 @@ import (
 
 // Key returns the store's own 32-byte key, making it at the first call. It is
 // for what must be stored and yet kept out of the blobs, which may be shared.
+// A bucket's is that of the directory that it was opened with.
 func (s *Store) Key() ([]byte, error) {
-	file := filepath.Join(s.dir, "key")
+	file := filepath.Join(s.home.dir, "key")
 	text, err := os.ReadFile(file)
 	if errors.Is(err, fs.ErrNotExist) {
-		if err := s.makeKey(file); err != nil {
+		if err := s.home.makeKey(file); err != nil {
 			return nil, fmt.Errorf("make the store's key: %w", err)
 		}
 		text, err = os.ReadFile(file)
@@ -36,10 +37,10 @@ func (s *Store) Key() ([]byte, error) {
 }
 
 // makeKey links a finished file into place, which leaves alone one that another process put there first.
-func (s *Store) makeKey(file string) error {
+func (s *dirStore) makeKey(file string) error {
 	key := make([]byte, 32)
 	_, _ = rand.Read(key) // never fails
-	tmp, err := s.TempDir()
+	tmp, err := s.blobs.lease.dir()
 	if err != nil {
 		return err
 	}

@@ -43,13 +43,9 @@ func CheckRunID(id string) error {
 	return nil
 }
 
-// RunDir returns the directory of a run, which exists from CreateRun to
-// RemoveRun. Its holder may keep working files there.
-func (s *Store) RunDir(id string) string { return filepath.Join(s.runsDir(), id) }
+func (s *dirStore) RunDir(id string) string { return filepath.Join(s.runsDir(), id) }
 
-// CreateRun makes a run, held by the caller, with its first record. No other
-// process ever sees the run without that record.
-func (s *Store) CreateRun(ctx context.Context, id, recordType string, data json.RawMessage) (Journal, Record, error) {
+func (s *dirStore) CreateRun(ctx context.Context, id, recordType string, data json.RawMessage) (Journal, Record, error) {
 	if err := CheckRunID(id); err != nil {
 		return nil, Record{}, err
 	}
@@ -80,8 +76,8 @@ func (s *Store) CreateRun(ctx context.Context, id, recordType string, data json.
 	return journal, first, nil
 }
 
-func (s *Store) scratch() (string, error) {
-	tmp, err := s.TempDir()
+func (s *dirStore) scratch() (string, error) {
+	tmp, err := s.blobs.lease.dir()
 	if err != nil {
 		return "", err
 	}
@@ -89,7 +85,7 @@ func (s *Store) scratch() (string, error) {
 }
 
 // moveRun durably adds or removes a run, at a time when Collect is not counting them.
-func (s *Store) moveRun(from, to string) error {
+func (s *dirStore) moveRun(from, to string) error {
 	noCollect, err := dirlock.Share(s.blobs.dir)
 	if err != nil {
 		return err
@@ -101,9 +97,7 @@ func (s *Store) moveRun(from, to string) error {
 	return durable.SyncDir(s.runsDir())
 }
 
-// HoldRun takes a run for writing and returns its records, or fails with
-// ErrRunHeld. The hold ends with Close or with the process.
-func (s *Store) HoldRun(ctx context.Context, id string) (Journal, []Record, error) {
+func (s *dirStore) HoldRun(ctx context.Context, id string) (Journal, []Record, error) {
 	f, err := s.lockRun(ctx, id)
 	if err != nil {
 		return nil, nil, err
@@ -120,9 +114,7 @@ func (s *Store) HoldRun(ctx context.Context, id string) (Journal, []Record, erro
 	return journal, records, nil
 }
 
-// ReadRun returns a run's records, whether or not it is held. With ErrDamaged
-// it also returns the records that come before the damage.
-func (s *Store) ReadRun(_ context.Context, id string) ([]Record, error) {
+func (s *dirStore) ReadRun(_ context.Context, id string) ([]Record, error) {
 	f, err := s.openRun(id, os.O_RDONLY)
 	if err != nil {
 		return nil, err
@@ -139,8 +131,7 @@ func (s *Store) ReadRun(_ context.Context, id string) ([]Record, error) {
 	return records, err
 }
 
-// RunHeld reports whether the run has a holder right now.
-func (s *Store) RunHeld(_ context.Context, id string) (bool, error) {
+func (s *dirStore) RunHeld(_ context.Context, id string) (bool, error) {
 	f, err := s.openRun(id, os.O_RDONLY)
 	if err != nil {
 		return false, err
@@ -153,8 +144,7 @@ func (s *Store) RunHeld(_ context.Context, id string) (bool, error) {
 	return false, err
 }
 
-// Runs lists the IDs of all runs, sorted.
-func (s *Store) Runs(context.Context) ([]string, error) {
+func (s *dirStore) Runs(context.Context) ([]string, error) {
 	entries, err := os.ReadDir(s.runsDir())
 	if err != nil {
 		return nil, err
@@ -168,8 +158,7 @@ func (s *Store) Runs(context.Context) ([]string, error) {
 	return ids, nil
 }
 
-// RemoveRun deletes a run that nobody holds, even a damaged one. Its blobs stay.
-func (s *Store) RemoveRun(ctx context.Context, id string) error {
+func (s *dirStore) RemoveRun(ctx context.Context, id string) error {
 	f, err := s.lockRun(ctx, id)
 	if err != nil {
 		return err
@@ -183,7 +172,7 @@ func (s *Store) RemoveRun(ctx context.Context, id string) error {
 	return os.RemoveAll(trash)
 }
 
-func (s *Store) openRun(id string, flag int) (*os.File, error) {
+func (s *dirStore) openRun(id string, flag int) (*os.File, error) {
 	if err := CheckRunID(id); err != nil {
 		return nil, err
 	}
@@ -196,7 +185,7 @@ func (s *Store) openRun(id string, flag int) (*os.File, error) {
 
 // lockRun opens a run's journal under an exclusive lock. It keeps trying for a
 // moment, since RunHeld locks briefly and a killed holder takes time to die.
-func (s *Store) lockRun(ctx context.Context, id string) (*os.File, error) {
+func (s *dirStore) lockRun(ctx context.Context, id string) (*os.File, error) {
 	for deadline := time.Now().Add(500 * time.Millisecond); ctx.Err() == nil; time.Sleep(5 * time.Millisecond) {
 		f, err := s.openRun(id, os.O_RDWR|os.O_APPEND)
 		if err != nil {
@@ -215,4 +204,24 @@ func (s *Store) lockRun(ctx context.Context, id string) (*os.File, error) {
 		}
 	}
 	return nil, ctx.Err()
+}
+
+func (s *dirStore) PutRunFile(_ context.Context, id, name string, content *io.SectionReader) error {
+	f, err := os.OpenFile(filepath.Join(s.RunDir(id), name), os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	if err != nil {
+		return err
+	}
+	_, err = io.Copy(f, content)
+	return errors.Join(err, f.Close())
+}
+
+func (s *dirStore) ReadRunFile(_ context.Context, id, name string) ([]byte, error) {
+	return os.ReadFile(filepath.Join(s.RunDir(id), name))
+}
+
+func (s *dirStore) RemoveRunFile(_ context.Context, id, name string) error {
+	if err := os.Remove(filepath.Join(s.RunDir(id), name)); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return nil
 }

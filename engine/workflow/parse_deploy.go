@@ -31,6 +31,7 @@ func (p *parse) deploy(n *node, v visible) *Deploy {
 		"environment":    func(n *node) { d.Environment = p.template(n, "environment", v) },
 		"command":        func(n *node) { d.Command = p.literals(n, "command") },
 		"env_vars":       func(n *node) { d.Env = p.env(n, v.withSecrets(p.w.Secrets)) },
+		"secret_vars":    func(n *node) { req.SecretVars = p.literals(n, "secret_vars") },
 		"restart_policy": func(n *node) { req.RestartPolicy = p.literal(n, "restart_policy") },
 		"ports":          func(n *node) { p.items(n, "ports", func(n *node) { req.Ports = append(req.Ports, p.deployPort(n)) }) },
 		"volumes": func(n *node) {
@@ -47,6 +48,10 @@ func (p *parse) deploy(n *node, v visible) *Deploy {
 			}, "hostname")
 		},
 	}, "name")
+	req.EnvVars = map[string]string{}
+	for name := range d.Env {
+		req.EnvVars[name] = ""
+	}
 	if len(p.errs) == before {
 		for _, problem := range req.Normalize() {
 			p.fail(n.pos, "%s", problem)

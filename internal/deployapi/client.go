@@ -64,7 +64,9 @@ func (c *Client) within(ctx context.Context, method, path string, header http.He
 		for _, e := range list.Environments {
 			names = append(names, e.Name)
 		}
-		if len(names) != 1 {
+		if len(names) == 0 {
+			return nil, fault.Newf(container.ErrInvalid, "your token is good, but you are in no environment's team; ask whoever runs the server")
+		} else if len(names) > 1 {
 			return nil, fault.Newf(container.ErrInvalid, "name an environment; you may use %d: %s", len(names), strings.Join(names, ", "))
 		}
 		c.Environment = names[0]
@@ -137,6 +139,15 @@ func (c *Client) List(ctx context.Context) (*Deployments, error) {
 // Logs streams the last lines of a deployment's output, or with a negative tail all of it.
 func (c *Client) Logs(ctx context.Context, name string, tail int, follow bool) (io.ReadCloser, error) {
 	return c.within(ctx, http.MethodGet, fmt.Sprintf("%s/logs?tail=%d&follow=%t", containerPath(name), tail, follow), nil, nil)
+}
+
+// Abort rolls back the update that is under way.
+func (c *Client) Abort(ctx context.Context, name string) error {
+	body, err := c.within(ctx, http.MethodPost, containerPath(name)+"/abort", nil, nil)
+	if err != nil {
+		return err
+	}
+	return body.Close()
 }
 
 // Remove takes a deployment down.

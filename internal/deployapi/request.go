@@ -94,6 +94,10 @@ func ParseRequest(r io.Reader) (*Request, error) {
 	if mistyped, ok := errors.AsType[*json.UnmarshalTypeError](err); ok && mistyped.Field != "" {
 		kind, _, _ := strings.Cut(mistyped.Value, " ")
 		return nil, Problem{mistyped.Field, fmt.Sprintf("cannot be this %s; see the OpenAPI file for its type", kind)}
+	} else if ok {
+		return nil, Problem{"body", "must be a JSON object"}
+	} else if field, unknown := strings.CutPrefix(fmt.Sprint(err), "json: unknown field "); unknown {
+		return nil, Problem{"body", "has the field " + field + ", which there is none of"}
 	} else if err != nil {
 		return nil, Problem{"body", fmt.Sprintf("must be one JSON object of at most 1 MiB (%s)", strings.TrimPrefix(err.Error(), "json: "))}
 	}
@@ -139,7 +143,7 @@ func (all *problems) need(holds bool, field, format string, args ...any) {
 }
 
 func (all *problems) port(number, least int, field string) {
-	all.need(least <= number && number <= 65535, field, "must be a port from 1 to 65535")
+	all.need(least <= number && number <= 65535, field, "must be given as a port from 1 to 65535")
 }
 
 // Normalize fills in the defaults and drops what is not enabled, so that requests which mean the same are equal.

@@ -1,7 +1,9 @@
 package deploy
 
 import (
+	"cmp"
 	"context"
+	"fmt"
 	"net/http"
 	"slices"
 	"strings"
@@ -76,6 +78,29 @@ func (s *Server) delete(c *call) error {
 	return err
 }
 
+// abort has an update rolled back, unless it has been committed, and waits for its end either way.
+func (s *Server) abort(c *call) error {
+	s.mu.Lock()
+	d := s.lookup(c.environment, c.PathValue("id"))
+	var done chan struct{}
+	if d != nil && d.done != nil && d.Change.Next != nil && d.abort != nil {
+		done = d.done
+		d.abort(fmt.Errorf("%s aborted it", c.user))
+	}
+	s.mu.Unlock()
+	if done == nil {
+		_, err := s.find(c)
+		return cmp.Or(err, conflict("There is nothing to abort", "No update of '%s' is under way, or it has taken the traffic already.", c.PathValue("id")))
+	}
+	select {
+	case <-done:
+		c.WriteHeader(http.StatusNoContent)
+		return nil
+	case <-c.Context().Done():
+		return c.Context().Err()
+	}
+}
+
 // claim gives a deployment, which it makes if need be, to one change. It waits for an earlier one with the same key.
 func (s *Server) claim(c *call, name string, intent change) (*deployment, error) {
 	intent.ID, intent.User, intent.Began = uuid.NewString(), c.user, time.Now().UTC()
@@ -84,7 +109,7 @@ func (s *Server) claim(c *call, name string, intent change) (*deployment, error)
 	d := s.named(c.environment, name)
 	for ; d != nil && d.done != nil; d = s.named(c.environment, name) {
 		if intent.Key == "" || intent.Key != d.Change.Key && !slices.Contains(d.Keys, intent.Key) {
-			return nil, conflict("A deployment of this container is in progress", "Container '%s', with ID %s, is being changed. Try again when that has ended.", name, d.ID)
+			return nil, conflict("A deployment of this container is in progress", "Container '%s', with ID %s, is being changed. Try again when that has ended, or abort it.", name, d.ID)
 		}
 		done := d.done
 		s.mu.Unlock()
@@ -105,6 +130,7 @@ func (s *Server) claim(c *call, name string, intent change) (*deployment, error)
 		return nil, err
 	}
 	d.Change, d.done, s.deployments[d.ID] = intent, make(chan struct{}), d
+	d.attempt, d.abort = context.WithCancelCause(s.life)
 	return d, nil
 }
 
@@ -172,7 +198,9 @@ func (s *Server) release(r *rollout) {
 	s.proxy.Release(r.ID)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	close(r.d.done)
+	if close(r.d.done); r.d.abort != nil {
+		r.d.abort(nil)
+	}
 	if r.d.record, r.d.done = r.record, nil; r.Current == nil {
 		delete(s.deployments, r.ID)
 	}

@@ -26,7 +26,6 @@ import (
 
 const (
 	deploymentLabel = "run.belay.deployment"
-	newSuffix       = "-new"
 	// The daemon publishes on ports from this range, below the ephemeral ones. They
 	// are named, and not left to it, so that they stay the same when a container restarts.
 	firstPublished, publishedPorts = 20000, 10000
@@ -34,20 +33,25 @@ const (
 
 var portTaken = regexp.MustCompile(`port is already allocated|address already in use`)
 
-// checkNames makes sure that the two which a deployment needs are not another's.
-func (e *environment) checkNames(ctx context.Context, r *record) error {
-	for _, name := range []string{r.Name, r.Name + newSuffix} {
-		found, err := e.docker.ContainerInspect(ctx, name)
-		switch {
-		case cerrdefs.IsNotFound(err), cerrdefs.IsInvalidArgument(err): // the second, if it is the start of several IDs
-		case err != nil:
-			return e.explain(err)
-		case found.Name == "/"+name && found.Config.Labels[deploymentLabel] != r.ID:
-			return conflict("Container name already exists in this environment",
-				"Container '%s' already exists with ID %s, and is not part of this deployment. Remove it, or choose another name.", name, short(found.ID))
-		}
+// foreign returns the ID of the container that has a name, unless that is the deployment's own.
+func (e *environment) foreign(ctx context.Context, r *record, name string) (id string, err error) {
+	found, err := e.docker.ContainerInspect(ctx, name)
+	switch {
+	case cerrdefs.IsNotFound(err), cerrdefs.IsInvalidArgument(err): // the second, if it is the start of several IDs
+		return "", nil
+	case err == nil && found.Name == "/"+name && found.Config.Labels[deploymentLabel] != r.ID:
+		return short(found.ID), nil
 	}
-	return nil
+	return "", e.explain(err)
+}
+
+func (e *environment) checkName(ctx context.Context, r *record) error {
+	id, err := e.foreign(ctx, r, r.Name)
+	if id != "" {
+		return conflict("Container name already exists in this environment",
+			"Container '%s' already exists with ID %s on the environment's daemon, and is not part of this deployment. Choose another name.", r.Name, id)
+	}
+	return err
 }
 
 // publisher returns the container that publishes a host port itself, if any does.
@@ -91,6 +95,10 @@ func (e *environment) start(ctx context.Context, r *record, next *release, req *
 	if err := e.ensureNetwork(ctx); err != nil {
 		return err
 	}
+	name := r.Name + "-new"
+	if id, _ := e.foreign(ctx, r, name); id != "" {
+		name = r.Name + ".new" // which no deployment can be called
+	}
 	for try := 1; ; try++ {
 		// A request of a server that was killed may have left one.
 		if err := e.removeContainers(ctx, r.ID, cmp.Or(r.Current, new(release)).Container, 0); err != nil {
@@ -100,7 +108,7 @@ func (e *environment) start(ctx context.Context, r *record, next *release, req *
 		if err != nil {
 			return err
 		}
-		created, err := e.docker.ContainerCreate(ctx, config, host, nil, nil, r.Name+newSuffix)
+		created, err := e.docker.ContainerCreate(ctx, config, host, nil, nil, name)
 		if next.Container = created.ID; err == nil {
 			err = e.docker.ContainerStart(ctx, created.ID, container.StartOptions{})
 		}

@@ -80,9 +80,9 @@ func (s *Server) upload(c *call) error {
 	if err != nil {
 		return err
 	}
-	_, err = io.Copy(archive, http.MaxBytesReader(c.ResponseWriter, c.Body, maxUploadBytes))
-	if _, large := errors.AsType[*http.MaxBytesError](err); large {
-		return invalidField("body", "can have 16 GiB")
+	size, err := io.Copy(archive, http.MaxBytesReader(c.ResponseWriter, c.Body, maxUploadBytes))
+	if _, large := errors.AsType[*http.MaxBytesError](err); large || size == 0 {
+		return invalidField("body", "must be an image's archive, of up to 16 GiB")
 	} else if err = errors.Join(err, archive.Close()); err != nil {
 		return err
 	}

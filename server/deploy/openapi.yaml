@@ -76,6 +76,13 @@ paths:
       responses:
         "204": {description: Removed}
         default: {$ref: "#/components/responses/Error"}
+  /api/environments/{environment_id}/containers/{id}/abort:
+    parameters: [{$ref: "#/components/parameters/Environment"}, {$ref: "#/components/parameters/ID"}, {$ref: "#/components/parameters/User"}]
+    post:
+      summary: Roll back the update that is under way, if it has not taken the traffic yet
+      responses:
+        "204": {description: The update has ended}
+        default: {$ref: "#/components/responses/Error"}
   /api/environments/{environment_id}/containers/{id}/logs:
     parameters: [{$ref: "#/components/parameters/Environment"}, {$ref: "#/components/parameters/ID"}, {$ref: "#/components/parameters/User"}]
     get:

@@ -1,6 +1,7 @@
 package deploy
 
 import (
+	"context"
 	"encoding/json"
 	"errors"
 	"io"
@@ -12,6 +13,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/internal/deployapi"
 	"github.com/belay-run/belay/internal/durable"
 	"github.com/belay-run/belay/internal/fault"
@@ -96,6 +98,9 @@ type deployment struct {
 	environment *environment
 	// done is not nil while it is claimed.
 	done chan struct{}
+	// attempt ends, by abort, if the change is to be rolled back.
+	attempt context.Context //nolint:containedctx // the change's lifetime
+	abort   context.CancelCauseFunc
 }
 
 func (s *Server) recordFile(id string) string {
@@ -144,6 +149,8 @@ func (s *Server) loadRecords() error {
 			return fault.Newf(state.ErrNewerFormat, "%s was written by a later release; upgrade belay", file)
 		case err != nil || r.Current == nil && r.Change.Next == nil:
 			s.log.Error().Str("file", file).Msg("passing over a damaged record of a deployment")
+		case s.environments[r.Environment] == nil && s.config.Implied:
+			return fault.Newf(container.ErrInvalid, "the deployment %s was made under a config; start its server, with belay serve --deploy FILE", r.Name)
 		case s.environments[r.Environment] == nil:
 			s.log.Warn().Str("environment", r.Environment).Msgf("%s gets no traffic, since its environment is not in the config", r.Name)
 		default:

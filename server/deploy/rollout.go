@@ -50,13 +50,13 @@ func (r *rollout) deploy(req *deployapi.Request, refresh bool) (changed bool, er
 	if slices.Contains(r.Keys, r.Change.Key) || same && !refresh {
 		return false, r.leaveAsItIs()
 	}
-	if err := cmp.Or(r.e.checkNames(r.life, &r.record), r.reservePorts(&next)); err != nil {
+	if err := cmp.Or(r.e.checkName(r.life, &r.record), r.reservePorts(&next)); err != nil {
 		r.Change = change{}
 		return false, err
 	}
 	err = r.enter(pulling)
 	if err == nil {
-		next.ImageID, err = r.e.pull(r.life, req, r.mask)
+		next.ImageID, err = r.e.pull(r.d.attempt, req, r.mask)
 	}
 	if err == nil && same && next.ImageID == r.Current.ImageID {
 		return false, r.leaveAsItIs()
@@ -71,8 +71,9 @@ func (r *rollout) deploy(req *deployapi.Request, refresh bool) (changed bool, er
 		err = r.enter(checking)
 	}
 	if err == nil {
-		err = r.e.check(r.life, &next, time.Duration(r.config.Rollout.Settle))
+		err = r.e.check(r.d.attempt, &next, time.Duration(r.config.Rollout.Settle))
 	}
+	err = cmp.Or(context.Cause(r.d.attempt), err)
 	var drain func(context.Context)
 	if err == nil {
 		drain, err = r.commit()

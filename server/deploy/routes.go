@@ -70,6 +70,7 @@ func (s *Server) route() {
 		"GET " + containers + "/{id}":                 s.get,
 		"PUT " + containers + "/{id}":                 s.deploy,
 		"DELETE " + containers + "/{id}":              s.delete,
+		"POST " + containers + "/{id}/abort":          s.abort,
 		"GET " + containers + "/{id}/logs":            s.logs,
 		"/": func(c *call) error {
 			return notFound("Route", "The API has no %s %s; /api/openapi.yaml lists what it has", c.Method, c.URL.Path)

@@ -105,7 +105,7 @@ func (s *Server) open(c Config) (err error) {
 		return err
 	}
 	for name, declared := range s.config.Environments {
-		e := &environment{Environment: declared, ownCredentials: c.File == ""}
+		e := &environment{Environment: declared, ownCredentials: s.config.Implied}
 		if e.docker, err = connect(declared, c.Embedded); err != nil {
 			return fmt.Errorf("environment %s: %w", name, err)
 		}

@@ -7,6 +7,8 @@ import (
 
 // Config is valid, and has its defaults. Its paths are absolute.
 type Config struct {
+	// Implied is set for Default.
+	Implied bool   `yaml:"-"`
 	Version Number `yaml:"version"`
 	// Listen, if set, is a TCP address for the API.
 	Listen string `yaml:"listen"`
@@ -144,7 +146,7 @@ func defaults() *Config {
 // Default has one embedded environment, "local", for the store's owner alone.
 func Default() *Config {
 	c := defaults()
-	c.Version, c.Environments = 1, map[string]*Environment{"local": nil}
+	c.Implied, c.Version, c.Environments = true, 1, map[string]*Environment{"local": nil}
 	c.complete("/")
 	return c
 }

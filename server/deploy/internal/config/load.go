@@ -25,8 +25,8 @@ import (
 )
 
 var (
-	unknownKey   = regexp.MustCompile(`field (.+) not found in type .*`)
-	goType       = regexp.MustCompile(`cannot (?:unmarshal|construct) (.+) into .*`)
+	unknownKey   = regexp.MustCompile(`field (.+?) not found in type (struct {.*}|[^;\n]*)`)
+	goType       = regexp.MustCompile(`cannot (?:unmarshal|construct) !!(.+?) into [^;\n]*`)
 	namePattern  = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_-]{0,63}$`)
 	netBoxObject = regexp.MustCompile(`^[a-z_]+\.[a-z]+/[0-9]{1,9}$`)
 )
@@ -41,7 +41,7 @@ func Load(file string) (*Config, error) {
 	decoder.KnownFields(true)
 	if err := decoder.Decode(c); err != nil && !errors.Is(err, io.EOF) && c.Version <= 1 {
 		message := unknownKey.ReplaceAllString(strings.TrimPrefix(err.Error(), "yaml: "), `there is no key "$1" here; docs/deploy.md lists the keys`)
-		return nil, fault.Newf(container.ErrInvalid, "%s: %s", file, goType.ReplaceAllString(message, "$1 is not the kind of value that this key takes"))
+		return nil, fault.Newf(container.ErrInvalid, "%s: %s", file, goType.ReplaceAllString(message, "$1 is not the kind of value that this key takes; a list goes in [ ]"))
 	}
 	dir, err := filepath.Abs(filepath.Dir(file))
 	if err != nil {
@@ -116,6 +116,7 @@ func (c *Config) check() string {
 	problems := []string{
 		unless(c.Version == 1, "this belay reads configs of version 1; write version: 1, or upgrade belay"),
 		unless(len(c.Environments) > 0, "environments needs at least one, such as staging: {docker: embedded}"),
+		unless(c.Listen == "" || isHostPort(c.Listen) && (c.Listen != c.Proxy.HTTPS || strings.HasSuffix(c.Listen, ":0")), "listen must be host:port or :port, and not that of proxy.https"),
 		unless(c.Listen == "" || c.Auth != nil, "listen needs auth, to say whose tokens are good"),
 		unless(c.Listen == "" || c.TLS != nil || listen.IsLoopback(c.Listen), "tokens would cross the network in the clear; add tls, or listen on 127.0.0.1"),
 		unless(isHostPort(c.Proxy.HTTPS), "proxy.https must be host:port, or :port for all hosts"),
@@ -136,7 +137,7 @@ func (c *Config) check() string {
 			unless((l.BindDN == "") == (l.Password == ""), "ldap needs both bind_dn and password_env, or neither"))
 	}
 	for i, w := range c.Webhooks {
-		problems = append(problems, unless(isURL(w.URL, "http", "https") && w.Secret != "", "webhooks[%d] needs a url, and secret_env to sign with", i))
+		problems = append(problems, unless(isURL(w.URL, "http", "https") && w.Secret != "", "webhooks[%d] needs an http or https url, and secret_env to sign with", i))
 	}
 	if m := c.Email; m != nil {
 		_, err := mail.ParseAddressList(strings.Join(append([]string{m.From}, m.To...), ","))
