@@ -2,7 +2,7 @@
 
 export PATH := $(PATH):/usr/local/go/bin:$(HOME)/.cache/belay/go/bin
 
-.PHONY: build tools demo test test-all soak fuzz lint bench clean
+.PHONY: build tools cluster-tools cluster demo test test-all soak fuzz lint bench clean
 
 build: ## Build bin/belay, and bin/belay-init for Linux sandboxes
 	@scripts/setup build
@@ -16,10 +16,15 @@ test: ## Run the tests, against a private Docker daemon if none is reachable
 	@scripts/setup test
 	scripts/with-docker go test -race -timeout 30m -parallel 4 ./...
 
-tools: ## Build the servers that the slow suites and make cluster use, into bin/tools
+cluster-tools:
 	@scripts/setup build
-	go -C tools/traefik build -buildvcs=false -o ../../bin/tools/ tool
 	go -C tools/cluster build -buildvcs=false -o ../../bin/tools/ tool ./temporal
+
+tools: cluster-tools ## Build the servers that the slow suites use, into bin/tools
+	go -C tools/traefik build -buildvcs=false -o ../../bin/tools/ tool
+
+cluster: build cluster-tools ## Run Temporal, an S3 server and two workers on loopback
+	@scripts/cluster
 
 test-all: test tools ## Run the slow suites too
 	@scripts/setup test-all
@@ -38,7 +43,7 @@ lint: ## Run go vet and golangci-lint
 	GOOS=darwin go vet ./...
 	go tool -modfile=tools/go.mod golangci-lint run
 
-bench: build ## Measure belay beside its peers
+bench: build cluster-tools ## Measure belay beside its peers
 	@scripts/setup bench
 	go build -o bin/belay-bench ./internal/bench
 	scripts/with-docker bin/belay-bench $(BENCH)

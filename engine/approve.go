@@ -5,6 +5,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"path"
+	"slices"
 	"time"
 
 	"github.com/belay-run/belay/engine/workflow"
@@ -19,6 +21,10 @@ func (e *Engine) Approve(ctx context.Context, id, stepID string, approved bool, 
 		return nil, err
 	}
 	defer journal.Close()
+	// Of the steps that share an ID, in a gate's attempts or a fan-out's branches, the one that waits is meant.
+	if waiting := slices.DeleteFunc(slices.Clone(run.Steps), func(s *Step) bool { return s.Status != Waiting || path.Base(s.ID) != stepID }); len(waiting) == 1 {
+		stepID = waiting[0].ID
+	}
 	step, err := run.Step(stepID)
 	if err != nil {
 		return nil, err
@@ -32,6 +38,10 @@ func (e *Engine) Approve(ctx context.Context, id, stepID string, approved bool, 
 	}
 	_, err = appendRecord(ctx, journal, run, &approvalGiven{step.ID, approved, comment})
 	return run, err
+}
+
+func errWaiting(step *Step) error {
+	return fault.Newf(ErrWaiting, "step %s is waiting for approval: %s", step.ID, step.Title)
 }
 
 func (b *branch) runApprove(ctx context.Context, id string, question *workflow.Template) error {
@@ -50,7 +60,7 @@ func (b *branch) runApprove(ctx context.Context, id string, question *workflow.T
 		step = b.step(id)
 	}
 	if step.decision == nil {
-		return fault.Newf(ErrWaiting, "step %s is waiting for approval: %s", id, step.Title)
+		return errWaiting(&step)
 	}
 
 	asked := time.Now()

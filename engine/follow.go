@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io/fs"
 	"path"
+	"slices"
 	"time"
 
 	"github.com/belay-run/belay/container"
@@ -43,7 +44,7 @@ func (e *Engine) Follow(ctx context.Context, from *Run) (*Run, error) {
 			return from, err
 		}
 		if from.Status != Running {
-			return from, from.stopped.err()
+			return from, from.stopError()
 		}
 		if !f.claimed && time.Since(began) > 10*time.Second {
 			f.claimed = true
@@ -53,6 +54,15 @@ func (e *Engine) Follow(ctx context.Context, from *Run) (*Run, error) {
 			return from, err
 		}
 	}
+}
+
+// stopError returns what the process that stopped the run did, as far as the journal has it.
+func (r *Run) stopError() error {
+	r.listSteps()
+	if i := slices.IndexFunc(r.Steps, func(s *Step) bool { return s.Status == Waiting }); i >= 0 && r.Status == Waiting {
+		return errWaiting(r.Steps[i])
+	}
+	return r.stopped.err()
 }
 
 func (f *follower) note(data record) {

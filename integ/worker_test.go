@@ -124,13 +124,13 @@ func TestSlowWorkersRunWhatOneMachineDoes(t *testing.T) {
 	f.env = append(f.env, env[1], "TRACEPARENT=00-"+fmt.Sprintf("%x", "sixteen-bytes-id")+"-0000000000000001-01")
 	stdout, stderr, status := f.try(f.submit("r")...)
 	testbed.Equal(t, "exit status", status, 4)
-	testbed.Contains(t, stdout+stderr, "content-of-a-file\ntoken ***\n", "fix/1/both/nested/sizes/1/enough | too few", "fix/1 is rejected", "belay approve r best/1/ask")
+	testbed.Contains(t, stdout+stderr, "content-of-a-file\ntoken ***\n", "fix/1/both/nested/sizes/1/enough | too few", "fix/1 is rejected", "approval: Five?", "belay approve r best/1/ask")
 
 	other := machineOf(t, f.s3)
 	testbed.Contains(t, other.belay("approve", "r", "ask"), "first x x 5\n")
 	testbed.Contains(t, other.belay("ls"), "succeeded  4/4")
 	testbed.Contains(t, other.belay("show", "r"), "picked best/1", "Workers:")
-	testbed.Contains(t, string(other.show("r").Steps[2].Output), `"feedback":"too few`)
+	testbed.Contains(t, string(other.show("r").Steps[2].Output), `"feedback": "too few`)
 	testbed.Equal(t, "logs", other.belay("logs", "r", "start"), "content-of-a-file\ntoken ***\n")
 	testbed.Contains(t, other.belay("diff", "r", "best"), "A /workspace/picked")
 	other.fails(4, "fork", "r", "--from", "start", "--id", "fork", "--input", "word=second")
@@ -255,6 +255,21 @@ func TestSlowWorkerlessRunMovesBetweenMachines(t *testing.T) {
 	testbed.Contains(t, first.fails(2, "ls", "--store", "s3://absent"), "there is no bucket absent")
 	first.env = append(first.env, "AWS_SECRET_ACCESS_KEY=wrong")
 	testbed.Contains(t, first.fails(3, "ls"), "check AWS_ACCESS_KEY_ID")
+}
+
+func TestSlowWorkersOpenTheGoldenBucket(t *testing.T) {
+	t.Parallel()
+	f := newFleet(t)
+	f.s3.Upload(os.DirFS("testdata/golden/bucket-v1"), "team")
+	f.worker(nil)
+	testbed.Contains(t, f.belay("verify"), "2 runs and 16 blobs: all sound")
+	testbed.Contains(t, f.belay("show", "fleet"), "waiting", "127.0.0.1:7233, namespace default, queue belay", "best/1/inner/a/nothing", "Two?")
+	testbed.Equal(t, "a piece of a live log", f.belay("logs", "crashed", "a"), "stalling\n")
+	testbed.Equal(t, "output", f.belay("approve", "fleet", "ask", "--temporal", f.temporal), "base 2\n")
+	f.env = append(f.env, "STALL=0.0001")
+	f.belay("resume", "crashed") // once its session, which the upload made fresh, has lapsed
+	f.belay("gc")
+	testbed.Contains(t, f.belay("verify"), "all sound")
 }
 
 func TestSlowWorkerUsesTLSAndAnAPIKey(t *testing.T) {

@@ -1,13 +1,20 @@
 package testbed
 
 import (
+	"bytes"
 	"context"
+	"io/fs"
 	"net"
+	"net/http"
 	"os"
 	"os/exec"
+	"path"
 	"path/filepath"
 	"testing"
 	"time"
+
+	"github.com/minio/minio-go/v7"
+	"github.com/minio/minio-go/v7/pkg/credentials"
 )
 
 // Server is a real one on loopback, which lasts for the length of the test.
@@ -55,14 +62,33 @@ type S3 struct {
 	Env []string
 }
 
+// Upload stores files below a prefix of the bucket.
+func (s *S3) Upload(files fs.FS, prefix string) {
+	s.t.Helper()
+	client, err := minio.New(s.Address, &minio.Options{Creds: credentials.NewStaticV4("belay", s3Key, ""), Region: "us-east-1", Transport: &http.Transport{DisableKeepAlives: true}})
+	Check(s.t, err)
+	Check(s.t, fs.WalkDir(files, ".", func(name string, d fs.DirEntry, err error) error {
+		if err != nil || d.IsDir() {
+			return err
+		}
+		data, err := fs.ReadFile(files, name)
+		if err == nil {
+			_, err = client.PutObject(s.t.Context(), "belay", path.Join(prefix, name), bytes.NewReader(data), int64(len(data)), minio.PutObjectOptions{})
+		}
+		return err
+	}))
+}
+
+const s3Key = "key-of-the-bucket"
+
 // NewS3 starts one.
 func NewS3(t testing.TB) *S3 {
 	t.Helper()
 	root, address := t.TempDir(), FreeAddress(t)
 	s := &S3{Dir: filepath.Join(root, "belay"), Env: []string{
-		"AWS_ENDPOINT_URL=http://" + address, "AWS_ENDPOINT_URL_S3=", "AWS_REGION=us-east-1", "AWS_ACCESS_KEY_ID=belay", "AWS_SECRET_ACCESS_KEY=key-of-the-bucket", "AWS_SESSION_TOKEN=", "AWS_EC2_METADATA_DISABLED=true",
+		"AWS_ENDPOINT_URL=http://" + address, "AWS_ENDPOINT_URL_S3=", "AWS_REGION=us-east-1", "AWS_ACCESS_KEY_ID=belay", "AWS_SECRET_ACCESS_KEY=" + s3Key, "AWS_SESSION_TOKEN=", "AWS_EC2_METADATA_DISABLED=true",
 	}}
 	Check(t, os.Mkdir(s.Dir, 0o700))
-	s.Server = StartServer(t, address, Tool(t, "versitygw"), "--quiet", "--port", address, "--access", "belay", "--secret", "key-of-the-bucket", "posix", root)
+	s.Server = StartServer(t, address, Tool(t, "versitygw"), "--quiet", "--port", address, "--access", "belay", "--secret", s3Key, "posix", root)
 	return s
 }
