@@ -2,12 +2,18 @@
 
 export PATH := $(PATH):/usr/local/go/bin:$(HOME)/.cache/belay/go/bin
 
-.PHONY: build tools cluster-tools cluster demo test test-all soak fuzz lint bench clean
+TARGETS = linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
+
+.PHONY: build dist tools cluster-tools cluster demo test test-all soak fuzz lint bench clean
 
 build: ## Build bin/belay, and bin/belay-init for Linux sandboxes
 	@scripts/setup build
 	go build -o bin/belay ./cmd/belay
 	CGO_ENABLED=0 GOOS=linux go build -trimpath -ldflags=-s -o bin/belay-init ./cmd/belay-init
+
+dist: ## Build archives and .debs for TARGETS, with checksums, in dist
+	@scripts/setup dist
+	@scripts/dist $(TARGETS)
 
 demo: build ## Run an example, kill it mid-step, and resume it
 	@scripts/demo
@@ -26,7 +32,7 @@ tools: cluster-tools ## Build the servers that the slow suites use, into bin/too
 cluster: build cluster-tools ## Run Temporal, an S3 server and two workers on loopback
 	@scripts/cluster
 
-test-all: test tools ## Run the slow suites too
+test-all: test tools dist ## Run the slow suites too
 	@scripts/setup test-all
 	scripts/with-docker go test -race -timeout 60m -parallel 4 -tags slow -run Slow ./...
 
@@ -49,4 +55,4 @@ bench: build cluster-tools ## Measure belay beside its peers
 	scripts/with-docker bin/belay-bench $(BENCH)
 
 clean:
-	rm -rf bin
+	rm -rf bin dist

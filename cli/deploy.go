@@ -28,8 +28,10 @@ func (a *app) deployCommand() *cobra.Command {
 		Use: "deploy (IMAGE | --file REQUEST)", Short: "Deploy a container, or update it with no downtime", Args: takes(0, 1),
 		Long: `Deploy an image, from a registry or from an archive such as belay export writes, and
 print its URL. An update starts beside the old version, and takes over only once it
-is healthy; it replaces all of the old one's settings. With no server named, one is started on this machine, and runs for as
-long as anything is deployed. A server's token goes in BELAY_DEPLOY_TOKEN.`,
+is healthy; it replaces all of the old one's settings.
+
+With no server named, one is started on this machine, and runs for as long as anything
+is deployed. A server's token goes in BELAY_DEPLOY_TOKEN.`,
 		Example: "  belay deploy nginx:1.27 --name web --port 8080:80 --health /\n  belay deploy --file request.json --environment staging",
 		RunE: a.withOwnStore(func(ctx context.Context, e *engine.Engine, args []string) error {
 			req, archive, err := flags.request(args)

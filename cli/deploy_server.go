@@ -7,10 +7,8 @@ import (
 	"net/http"
 	"net/url"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
-	"syscall"
 	"time"
 
 	"github.com/belay-run/belay/container"
@@ -66,23 +64,10 @@ func dialOwnServer(ctx context.Context, home string) (net.Conn, error) {
 }
 
 func startOwnServer(home string, logFile string) (exited <-chan error, err error) {
-	self, err := os.Executable()
-	if err != nil {
-		return nil, err
-	}
 	log, err := os.OpenFile(logFile, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
 	if err != nil {
 		return nil, err
 	}
 	defer log.Close()
-	cmd := &exec.Cmd{
-		Path: self, Args: []string{self, "serve", "--while-deployed"}, Dir: "/", Stderr: log, SysProcAttr: &syscall.SysProcAttr{Setsid: true},
-		Env: append(os.Environ(), "BELAY_HOME="+home, "BELAY_STORE="),
-	}
-	if err := cmd.Start(); err != nil {
-		return nil, err
-	}
-	result := make(chan error, 1)
-	go func() { result <- cmd.Wait() }()
-	return result, nil
+	return startApart(log, "/", []string{"BELAY_HOME=" + home, "BELAY_STORE="}, "serve", "--while-deployed")
 }

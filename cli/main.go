@@ -150,15 +150,24 @@ State is kept in $BELAY_HOME, by default ~/.local/state/belay.
 
 Exit status: 0 success, 1 the workflow failed, 2 bad usage or input,
 3 the environment failed, 4 waiting for approval, 130 interrupted.`,
+		Example:       "  belay init\n  belay run --id first\n  belay show first",
 		Version:       version(),
 		SilenceErrors: true, SilenceUsage: true,
 	}
-	root.AddCommand(
-		a.runCommand(), a.resumeCommand(), a.validateCommand(), a.cancelCommand(), a.rmCommand(),
-		a.forkCommand(), a.approveCommand(), a.diffCommand(), a.shellCommand(), a.exportCommand(), a.mcpCommand(),
-		a.lsCommand(), a.showCommand(), a.logsCommand(), a.cpCommand(), a.doctorCommand(), a.versionCommand(),
-		a.gcCommand(), a.verifyCommand(), a.serveCommand(), a.deployCommand(), a.workerCommand(),
-	)
+	cobra.EnableCommandSorting = false
+	group := func(title string, commands ...*cobra.Command) {
+		root.AddGroup(&cobra.Group{ID: title, Title: title})
+		for _, cmd := range commands {
+			cmd.GroupID = title
+			root.AddCommand(cmd)
+		}
+	}
+	group("Run workflows:", a.initCommand(), a.validateCommand(), a.runCommand(), a.resumeCommand(), a.approveCommand(), a.cancelCommand(), a.forkCommand())
+	group("Look into runs:", a.uiCommand(), a.lsCommand(), a.showCommand(), a.logsCommand(), a.diffCommand(), a.cpCommand(), a.shellCommand(), a.exportCommand())
+	group("Serve and ship:", a.deployCommand(), a.serveCommand(), a.workerCommand(), a.mcpCommand())
+	group("Keep the store:", a.rmCommand(), a.gcCommand(), a.verifyCommand())
+	root.AddCommand(a.doctorCommand(), a.schemaCommand(), a.manCommand(), a.versionCommand())
+	a.addCompletion(root)
 	root.PersistentFlags().StringVar(&a.store, "store", "", "keep runs in this `place`: s3://BUCKET/PREFIX, or a directory (default: $BELAY_STORE, or $BELAY_HOME)")
 	return root
 }
@@ -178,7 +187,13 @@ func (a *app) jsonFlag(cmd *cobra.Command) *cobra.Command {
 	return cmd
 }
 
+// release is set by the linker, in packages.
+var release string
+
 func version() string {
+	if release != "" {
+		return release
+	}
 	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
 		return strings.Trim(info.Main.Version, "()")
 	}

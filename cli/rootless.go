@@ -25,8 +25,8 @@ func (a *app) becomeRoot(cmd *cobra.Command, args []string) {
 	_, marked := cmd.Annotations[needsRootKey]
 	if flag := cmd.Flags().Lookup("backend"); flag != nil {
 		marked = !slices.Contains([]string{"docker", "fake"}, flag.Value.String())
-		if marked && !flag.Changed && os.Geteuid() != 0 && len(args) > 0 {
-			marked = !a.usesOtherBackend(cmd, args[0])
+		if marked && !flag.Changed && os.Geteuid() != 0 && (len(args) > 0 || cmd.Name() == "run") {
+			marked = !a.usesOtherBackend(cmd, workflowFile(args))
 		}
 	}
 	if marked {

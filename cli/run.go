@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
 	"os/signal"
 	"strings"
@@ -23,12 +24,12 @@ import (
 func (a *app) runCommand() *cobra.Command {
 	var flags startFlags
 	cmd := &cobra.Command{
-		Use: "run FILE", Short: "Run a workflow", Args: takes(1, 1),
-		Long: `Run a workflow. The steps' output goes to stdout and stderr as it is written, and
-progress goes to stderr. With --json, stdout has only the result.`,
-		Example: "  belay run belay.yaml --id nightly --input package=./cmd/...",
+		Use: "run [FILE]", Short: "Run a workflow", Args: takes(0, 1),
+		Long: `Run a workflow, by default belay.yaml. The steps' output goes to stdout and stderr as
+it is written, and progress goes to stderr. With --json, stdout has only the result.`,
+		Example: "  belay run\n  belay run belay.yaml --id weekly --input package=./cmd/...",
 		RunE: func(cmd *cobra.Command, args []string) error {
-			wf, err := workflow.Load(args[0])
+			wf, err := loadWorkflow(args)
 			if err != nil {
 				return err
 			}
@@ -41,6 +42,16 @@ progress goes to stderr. With --json, stdout has only the result.`,
 	}
 	flags.add(a, cmd, " (default auto)")
 	return a.jsonFlag(cmd)
+}
+
+func workflowFile(args []string) string { return append(args, defaultFile)[0] }
+
+func loadWorkflow(args []string) (*workflow.Workflow, error) {
+	wf, err := workflow.Load(workflowFile(args))
+	if len(args) == 0 && errors.Is(err, fs.ErrNotExist) {
+		err = usagef("there is no %s here; name a workflow's file, or write one with belay init", defaultFile)
+	}
+	return wf, err
 }
 
 func (a *app) resumeCommand() *cobra.Command {
@@ -172,7 +183,7 @@ func howToContinue(run *engine.Run, err error) string {
 		return "If you trust the Compose file with this machine: " + resume + " --allow-host-access"
 	case inWorkflow || errors.Is(err, container.ErrNotReady):
 		// A run keeps the workflow and the lab that it started with, so only a fork can take a fix.
-		return fmt.Sprintf("To try again: %s\nAfter a change to the workflow or its files: belay fork %s --from STEP --file %s", resume, run.ID, run.File)
+		return fmt.Sprintf("To try again: %s\nAfter a change to the workflow or its files: belay fork %s --from STEP --file %s", resume, run.ID, shellWord(run.File))
 	case errors.Is(err, container.ErrSnapshotTooLarge):
 		resume += " --max-snapshot-size SIZE"
 	case run.Status == engine.OverBudget && run.Budget.Tokens > 0 && run.Usage.Tokens() >= run.Budget.Tokens:

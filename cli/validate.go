@@ -17,18 +17,18 @@ import (
 
 func (a *app) validateCommand() *cobra.Command {
 	return a.jsonFlag(&cobra.Command{
-		Use: "validate FILE", Short: "Check a workflow without running it", Args: takes(1, 1),
+		Use: "validate [FILE]", Short: "Check a workflow without running it", Args: takes(0, 1),
 		Example: "  belay validate belay.yaml",
 		RunE: func(_ *cobra.Command, args []string) error {
-			wf, err := workflow.Load(args[0])
+			wf, err := loadWorkflow(args)
 			if err == nil {
 				err = errors.Join(engine.Check(wf), checkImageFiles(wf))
 			}
 			if err != nil && !a.json {
 				return err
 			}
-			result := validation{Valid: err == nil, Errors: problemsOf(args[0], err)}
-			reported := a.report(result, func(w io.Writer) { fmt.Fprintf(w, "%s is valid\n", args[0]) })
+			result := validation{Valid: err == nil, Errors: problemsOf(workflowFile(args), err)}
+			reported := a.report(result, func(w io.Writer) { fmt.Fprintf(w, "%s is valid\n", workflowFile(args)) })
 			if err != nil && reported == nil {
 				return fault.Newf(errReported, "%w", err)
 			}

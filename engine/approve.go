@@ -32,7 +32,7 @@ func (e *Engine) Approve(ctx context.Context, id, stepID string, approved bool, 
 	if step.Status != Waiting {
 		return nil, invalid("step %s is not waiting for approval: it is %s", step.ID, step.Status)
 	}
-	if wf, err := run.workflow(); err == nil {
+	if wf, err := run.Workflow(); err == nil {
 		secrets, _ := e.secrets(wf) // those that are not set cannot be masked
 		comment = secrets.mask().String(comment)
 	}

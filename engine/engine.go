@@ -179,7 +179,7 @@ func (e *Engine) Resume(ctx context.Context, id string, opts Options) (*Run, err
 		return nil, err
 	}
 	defer journal.Close()
-	wf, err := run.workflow()
+	wf, err := run.Workflow()
 	if err != nil {
 		return nil, err
 	}

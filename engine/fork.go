@@ -33,7 +33,7 @@ func (e *Engine) Fork(ctx context.Context, parentID string, opts ForkOptions) (*
 	if err != nil {
 		return nil, err
 	}
-	old, err := parent.workflow()
+	old, err := parent.Workflow()
 	if err != nil {
 		return nil, err
 	}

@@ -198,7 +198,8 @@ func (r *Run) Progress() (done, total int) {
 	return done, len(r.top.children)
 }
 
-func (r *Run) workflow() (*workflow.Workflow, error) {
+// Workflow returns the run's own copy of its workflow.
+func (r *Run) Workflow() (*workflow.Workflow, error) {
 	return workflow.Parse(r.start.File, []byte(r.start.Workflow))
 }
 

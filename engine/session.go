@@ -44,7 +44,7 @@ func (e *Engine) OpenSession(ctx context.Context, id string, opts Options) (*Ses
 }
 
 func (e *Engine) openSession(ctx context.Context, journal state.Journal, run *Run, opts Options) (*Session, error) {
-	wf, err := run.workflow()
+	wf, err := run.Workflow()
 	var x *execution
 	if err == nil {
 		x, err = e.newExecution(journal, run, wf)

@@ -44,7 +44,7 @@ func (e *Engine) Join(ctx context.Context, id string) (*SharedRun, error) {
 	}
 	s := &SharedRun{engine: e, journal: journal}
 	if s.run, err = fold(id, records); err == nil {
-		s.wf, err = s.run.workflow()
+		s.wf, err = s.run.Workflow()
 	}
 	return s, err
 }

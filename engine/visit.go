@@ -12,7 +12,7 @@ import (
 
 // withBackend calls fn with a backend for looking into a run, which another process may be executing.
 func (e *Engine) withBackend(ctx context.Context, run *Run, name string, fn func(Backend) error) (err error) {
-	wf, err := run.workflow()
+	wf, err := run.Workflow()
 	if err != nil {
 		return err
 	}

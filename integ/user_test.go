@@ -3,6 +3,7 @@ package integ
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"errors"
 	"io"
@@ -27,7 +28,8 @@ type user struct {
 	*testing.T
 	dir, home string
 	env       []string
-	// through, if set, is a command that runs belay.
+	// program, if set, is another belay than the tests' own, and through is a command that runs it.
+	program string
 	through []string
 }
 
@@ -64,7 +66,7 @@ func (u *user) write(workflow string) {
 }
 
 func (u *user) command(args ...string) *exec.Cmd {
-	args = slices.Concat(u.through, []string{filepath.Join(bin, "belay")}, args)
+	args = slices.Concat(u.through, []string{cmp.Or(u.program, filepath.Join(bin, "belay"))}, args)
 	cmd := exec.CommandContext(u.Context(), args[0], args[1:]...)
 	cmd.Dir, cmd.Env = u.dir, append(append(os.Environ(), "BELAY_HOME="+u.home), u.env...)
 	return cmd

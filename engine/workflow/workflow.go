@@ -110,7 +110,7 @@ type Step struct {
 	Timeout      time.Duration
 	Retry        Retry
 	Capture      []string
-	OutputSchema *Schema
+	OutputSchema *OutputSchema
 }
 
 // Agent is a coding agent's turn.

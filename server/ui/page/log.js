@@ -1,0 +1,74 @@
+// A window on an attempt's output, which follows the end until the reader pages away.
+
+import { about, lines } from "./api.js";
+import { fill, h, note, printable, size } from "./dom.js";
+
+const windowBytes = 64 << 10; // as the server has it
+
+export function log(run, step, attempt, signal) {
+  const text = h("pre.scrolls", { tabIndex: 0 });
+  const pager = h(".pager", { hidden: true });
+  let reading, total = 0;
+
+  // read shows the window that ends at an offset or, for none, the last one.
+  async function read(before) {
+    reading?.abort();
+    reading = new AbortController();
+    let start = 0, end = -1, pieces = [];
+    text.ariaBusy = "true";
+    try {
+      for await (const next of lines(about(run.id, "log", { step: step.id, attempt, before }), AbortSignal.any([signal, reading.signal]))) {
+        const atEnd = end < 0 || text.scrollHeight - text.scrollTop - text.clientHeight < 40;
+        if (next.start !== end) [start, end, pieces] = [next.start, next.start, []];
+        for (const piece of next.pieces ?? []) {
+          pieces.push({ stream: piece.stream, bytes: Uint8Array.from(atob(piece.data), (c) => c.charCodeAt(0)) });
+          end += pieces.at(-1).bytes.length;
+        }
+        while (end - start > 2 * windowBytes) start += pieces.shift().bytes.length;
+        total = Math.max(total, end);
+        fill(text, paint(pieces), next.error && note(next.error));
+        if (atEnd) text.scrollTop = before && before <= windowBytes ? 0 : text.scrollHeight;
+        const go = (label, to, useful) => h(`button.${label.toLowerCase()}`, { disabled: !useful, onmousedown: () => read(to), onclick: (event) => event.detail || read(to) }, label);
+        fill(pager, h("span", `${size(end - start)} from ${size(start)}, of ${size(total)}`),
+          go("Start", windowBytes, start), go("Earlier", Math.max(start, windowBytes), start), go("Later", end + windowBytes < total ? end + windowBytes : 0, before), go("End", 0, before));
+        pager.hidden = !start && !before;
+      }
+      if (!text.firstChild) fill(text, note("This step wrote nothing."));
+    } catch (error) {
+      if (error.name === "AbortError") return;
+      text.append(note(error.message));
+    }
+    text.ariaBusy = "false";
+  }
+  read();
+  return h(".log", pager, text);
+}
+
+// paint keeps what a terminal's colours and carriage returns mean, drops its other commands, and spells out the rest.
+function paint(pieces) {
+  const streams = {}, runs = [];
+  for (const { stream, bytes } of pieces) {
+    const state = (streams[stream] ??= { decoder: new TextDecoder() });
+    const text = state.decoder.decode(bytes, { stream: true });
+    if (runs.at(-1)?.stream === stream) runs.at(-1).text += text;
+    else runs.push({ stream, text });
+  }
+  return runs.map(({ stream, text }) => {
+    const state = streams[stream];
+    const lastDrawn = (line) => line.split("\r").findLast(Boolean) ?? "";
+    const parts = text.split("\n").map(lastDrawn).join("\n").replace(/\x1b\[[\d;?]*[A-Za-ln-z]/g, "").split(/\x1b\[([\d;]*)m/);
+    return h(`span.${stream}`, parts.map((part, i) => {
+      if (i % 2) return void setColours(state, part.split(";").map(Number));
+      return part && (state.colour || state.bold) ? h(`span.${state.colour ?? ""}.${state.bold ? "bold" : ""}`, part) : printable(part);
+    }));
+  });
+}
+
+function setColours(state, codes) {
+  for (const code of codes) {
+    if (code === 38 || code === 48) return; // what follows is a colour's number
+    if (code === 0 || code === 22 || code === 1) state.bold = code === 1;
+    if (code === 0 || code === 39) state.colour = null;
+    if (code % 60 >= 30 && code % 60 <= 37) state.colour = "ansi" + (code % 10);
+  }
+}

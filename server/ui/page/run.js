@@ -1,0 +1,112 @@
+// One run: its facts, what can be done with it, its timeline and the chosen step.
+
+import { about, post, watch } from "./api.js";
+import { ago, cost, count, dollars, facts, fill, h, link, mark, note, words } from "./dom.js";
+import { StepView } from "./step.js";
+import { Timeline } from "./timeline.js";
+
+const maxQuestions = 20;
+
+export class RunView {
+  #closing = new AbortController();
+  #head = h("header");
+  #refusal = h(".banner.failed", { hidden: true, role: "alert" });
+  #verdict = h("");
+  #questions = h(".questions");
+  #timeline = new Timeline((step) => (location.hash = link({ run: this.id, step, tab: this.#state.place.tab })));
+  #step = new StepView();
+  #state = { place: {}, forks: [] };
+
+  constructor(id) {
+    this.id = id;
+    const panes = h(".panes", { hidden: true }, this.#timeline.element, this.#step.element);
+    this.element = h("article", this.#head, this.#refusal, this.#verdict, this.#questions, panes);
+    watch(about(id, ""), 500, this.#closing.signal, (run) => {
+      panes.hidden = false;
+      this.update({ run });
+    }, (error) => {
+      if (!error.status || error.status === 401) return; // the list of runs says so
+      this.#state.run = null;
+      panes.hidden = true;
+      [this.#verdict, this.#questions].forEach((part) => fill(part));
+      fill(this.#head, h("h1", id), note(error.message));
+    });
+  }
+
+  close() {
+    this.#closing.abort();
+    this.#timeline.close();
+    this.#step.close();
+  }
+
+  update(news) {
+    const { run, place, forks } = Object.assign(this.#state, news);
+    if (!run) return;
+    document.title = `${run.id} · ${words(run.status)} · belay`;
+    const step = run.steps.find((step) => step.id === place.step) ?? mostTelling(run);
+    this.#drawHead(run);
+    this.#drawQuestions(run);
+    this.#timeline.update(run, forks, step?.id);
+    this.#step.update(run, step, place.tab);
+  }
+
+  #button(selector, label, action, body = () => ({})) {
+    const button = h("button" + selector, label);
+    button.onclick = async () => {
+      this.#refusal.hidden = button.disabled = true;
+      await post(about(this.id, action), body()).catch((error) => (fill(this.#refusal, error.message).hidden = false));
+      button.disabled = false;
+    };
+    return button;
+  }
+
+  #drawHead(run) {
+    const budget = [run.budget?.usd && dollars(run.budget.usd), run.budget?.tokens && count(run.budget.tokens, "token")].filter(Boolean).join(", ");
+    if (this.#head.dataset.status !== run.status || !this.#head.querySelector(".facts")) {
+      // Only then, so that no button is replaced while it is being pressed.
+      const active = run.status === "running" || run.status === "waiting";
+      this.#head.dataset.status = run.status;
+      fill(this.#head, h(".title", h("h1", run.id), h(`span.pill.${run.status}`, mark(run.status), words(run.status)), h(".actions",
+        !run.session && !["running", "succeeded"].includes(run.status) && this.#button(active ? ".resume" : ".resume.primary", "Resume", "resume"),
+        !run.session && active && this.#button(".cancel", "Cancel", "cancel"))), facts());
+    }
+    this.#head.querySelector(".facts").replaceWith(facts(
+      h("span", { title: run.file }, run.name),
+      run.backend && (run.fleet ? `${run.backend}, on the workers of ${run.fleet.address}` : `${run.backend} backend`),
+      h("span", { title: new Date(run.started).toLocaleString() }, "started " + ago(run.started)),
+      run.origin && h("span", "forked from ", h("a", { href: link(run.origin) }, `${run.origin.run} at ${run.origin.step}`)),
+      cost(run.usage), budget && "budget " + budget,
+      Object.entries(run.inputs ?? {}).map(([name, value]) => h("code", { title: JSON.stringify(value) }, `${name}=${JSON.stringify(value)}`)),
+    ));
+    const advice = {
+      crashed: "Its process died. All that was committed is safe, and Resume goes on from there.",
+      over_budget: `To go on, give it a larger budget: belay resume ${run.id} --budget-usd DOLLARS, or --budget-tokens TOKENS`,
+    }[run.status];
+    fill(this.#verdict, (run.error || advice) && h(`.banner.${run.status}`, [run.error, advice].filter(Boolean).join("\n")));
+  }
+
+  // A form stays for as long as its question does, with whatever has been typed in it.
+  #drawQuestions(run) {
+    const waiting = run.status === "running" ? [] : run.steps.filter((step) => step.status === "waiting").slice(0, maxQuestions);
+    const forms = new Map([...this.#questions.children].map((form) => [form.dataset.step, form]));
+    for (const step of waiting) {
+      if (forms.delete(step.id)) continue;
+      const comment = h("input", { placeholder: "Comment", ariaLabel: "Comment" });
+      const answer = (approved) => () => ({ step: step.id, approved, comment: comment.value });
+      const form = h(".banner.waiting.question", h("p", h("a", { href: link({ run: run.id, step: step.id }) }, step.id), " ", step.title), comment,
+        this.#button(".approve.primary", "Approve", "approve", answer(true)), this.#button(".reject", "Reject", "approve", answer(false)));
+      form.dataset.step = step.id;
+      this.#questions.append(form);
+    }
+    forms.forEach((form) => form.remove());
+  }
+}
+
+// mostTelling is the step to show until one is chosen.
+function mostTelling(run) {
+  const commands = run.steps.filter((step) => ["run", "agent", "deploy"].includes(step.kind));
+  const began = (step) => Date.parse(step.attempts.at(-1).started);
+  return commands.find((step) => step.status === "running") ??
+    (run.status === "failed" ? commands.findLast((step) => step.status === "failed") : null) ??
+    commands.reduce((last, step) => (!last || began(step) >= began(last) ? step : last), null) ?? run.steps[0];
+}
