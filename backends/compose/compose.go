@@ -33,8 +33,8 @@ import (
 // container.ImagePreparer, container.ImageSaver, container.LabPreparer and container.Sweeper.
 type Backend struct {
 	calls
-	// images has the sandboxes that are not labs.
-	images   *sandbox.Backend
+	// singles has the sandboxes that are one container each, and not labs.
+	singles  *sandbox.Backend
 	daemon   *dockerbox.Daemon
 	blobs    state.Blobs
 	maxBytes int64
@@ -54,6 +54,7 @@ var (
 	_ container.Backend       = (*Backend)(nil)
 	_ container.Archiver      = (*Backend)(nil)
 	_ container.ImagePreparer = (*Backend)(nil)
+	_ container.ImageSaver    = (*Backend)(nil)
 	_ container.LabPreparer   = (*Backend)(nil)
 	_ container.Sweeper       = (*Backend)(nil)
 )
@@ -106,7 +107,7 @@ func New(cli *client.Client, runID string, blobs state.Blobs, opts ...Option) (*
 	if err := sandbox.CheckArgs(runID, blobs, b.maxBytes); err != nil {
 		return nil, err
 	}
-	b.images = sandbox.NewBackend(b.daemon.Resolver(blobs), blobs, b.maxBytes, b.egress)
+	b.singles = sandbox.NewBackend(b.daemon.Resolver(blobs), blobs, b.maxBytes, b.egress)
 	b.calls = sandbox.NewCalls(b.find)
 	return b, nil
 }
@@ -122,7 +123,7 @@ func (b *Backend) Capabilities() container.Caps { return b.daemon.Caps(runtime.G
 // returned, it makes sure of all the lab's images.
 func (b *Backend) PrepareImage(ctx context.Context, image string, progress func(done, total int64)) (string, error) {
 	if _, isLab := imageref.ParseLab(image); !isLab {
-		return b.images.PrepareImage(ctx, image, progress)
+		return b.singles.PrepareImage(ctx, image, progress)
 	}
 	stored, err := labfile.Load(ctx, b.blobs, image)
 	if err != nil {
@@ -137,7 +138,7 @@ func (b *Backend) PrepareImage(ctx context.Context, image string, progress func(
 func (b *Backend) Create(ctx context.Context, spec container.ContainerSpec) (container.Handle, error) {
 	switch _, isLab := imageref.ParseLab(spec.Image); {
 	case !isLab && spec.Compose == nil:
-		return b.images.Create(ctx, spec)
+		return b.singles.Create(ctx, spec)
 	case spec.Compose != nil && spec.Image != "":
 		return container.Handle{}, invalid("a sandbox has an image or a Compose project, not both")
 	case spec.Entrypoint != nil || spec.Cmd != nil:
@@ -161,7 +162,7 @@ func (b *Backend) Restore(ctx context.Context, ref container.SnapshotRef, name s
 		return container.Handle{}, err
 	}
 	if m.Lab == nil {
-		return b.images.Restore(ctx, ref, name)
+		return b.singles.Restore(ctx, ref, name)
 	}
 	return b.start(ctx, name, ref, m)
 }
@@ -190,7 +191,7 @@ func (b *Backend) find(ctx context.Context, h container.Handle) (*sandbox.Box, e
 	if l := b.labOf(h); l != nil {
 		return l.box(ctx, h.Service)
 	}
-	return sandbox.Find(b.images, h)
+	return sandbox.Find(b.singles, h)
 }
 
 // Snapshot implements container.Backend. All of a lab's services are paused while it is read.
@@ -198,7 +199,7 @@ func (b *Backend) Snapshot(ctx context.Context, h container.Handle) (container.S
 	if l := b.labOf(h); l != nil {
 		return l.snapshot(ctx)
 	}
-	return b.images.Snapshot(ctx, h)
+	return b.singles.Snapshot(ctx, h)
 }
 
 // Destroy implements container.Backend. It removes a lab's containers, networks and volumes.
@@ -210,7 +211,7 @@ func (b *Backend) Destroy(ctx context.Context, h container.Handle) error {
 	if l != nil {
 		return l.destroy(ctx)
 	}
-	return b.images.Destroy(ctx, h)
+	return b.singles.Destroy(ctx, h)
 }
 
 // SaveImage implements container.ImageSaver.
@@ -229,7 +230,7 @@ func (b *Backend) Close() error {
 	labs := b.labs
 	b.labs = map[string]*lab{}
 	b.mu.Unlock()
-	errs := []error{b.images.Close()}
+	errs := []error{b.singles.Close()}
 	for _, l := range labs {
 		errs = append(errs, l.destroy(context.Background()))
 	}

@@ -93,7 +93,7 @@ func (m *member) attach(ctx context.Context) error {
 	}
 	c := dockerbox.Container{
 		ID: m.id, SandboxID: l.id, HasInit: true, LimitsMemory: host.Memory > 0,
-		NoHelper: host.PidMode != "" || l.project.Services[m.service].Runtime != "",
+		NoSidecar: host.PidMode != "" || l.project.Services[m.service].Runtime != "",
 	}
 	for _, point := range m.mounts {
 		if point.Type == mount.TypeTmpfs {
@@ -129,7 +129,7 @@ func (m *member) attach(ctx context.Context) error {
 func (m *member) setGate(ctx context.Context, open bool) error {
 	var content []byte
 	if open {
-		if content = []byte("open"); m.Helped() {
+		if content = []byte("open"); m.HasSidecar() {
 			return m.CopyIn(ctx, fstree.Owner{}, fileEntry(guest.GateFile, 0o644, fstree.Owner{}, content))
 		}
 	}

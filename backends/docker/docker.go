@@ -40,6 +40,7 @@ var (
 	_ container.Backend       = (*Backend)(nil)
 	_ container.Archiver      = (*Backend)(nil)
 	_ container.ImagePreparer = (*Backend)(nil)
+	_ container.ImageSaver    = (*Backend)(nil)
 	_ container.Sweeper       = (*Backend)(nil)
 )
 

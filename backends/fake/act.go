@@ -86,7 +86,7 @@ func sleep(ctx context.Context, args []string) int {
 	return 0
 }
 
-func (a *act) abs(name string) string { return (&Process{Workdir: a.Workdir}).abs(name) }
+func (a *act) abs(name string) string { return absIn(a.Workdir, name) }
 
 func (a *act) touch(_ context.Context, names []string) (code int) {
 	for _, name := range names {

@@ -33,11 +33,13 @@ type Process struct {
 	files *memFS
 }
 
-func (p *Process) abs(name string) string {
+func (p *Process) abs(name string) string { return absIn(p.Workdir, name) }
+
+func absIn(dir, name string) string {
 	if path.IsAbs(name) {
 		return name
 	}
-	return path.Join(p.Workdir, name)
+	return path.Join(dir, name)
 }
 
 // ReadFile returns a file of the sandbox.

@@ -27,11 +27,6 @@ import (
 	"github.com/belay-run/belay/internal/tarstream"
 )
 
-// What the backend keeps below its directory, beside the layers.
-const (
-	sandboxesDir = "sandboxes"
-)
-
 type platform struct {
 	// initPath returns where belay-init is, or else "" after one warning.
 	initPath func() string
@@ -192,7 +187,7 @@ func (m *machine) attach() error {
 	if m.served {
 		filter, err := host.SeccompFilter(sandbox.Capabilities)
 		if err != nil {
-			return fmt.Errorf("compile the seccomp filter: %w", err)
+			return err
 		}
 		if err := m.init.Greet(filter); err != nil {
 			return err

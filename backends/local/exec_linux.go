@@ -2,14 +2,11 @@ package local
 
 import (
 	"context"
-	"errors"
 	"io"
 	"os"
-	"os/exec"
 	"path"
 	"slices"
 	"strings"
-	"syscall"
 
 	"github.com/moby/sys/user"
 	"github.com/opencontainers/runc/libcontainer"
@@ -40,9 +37,7 @@ func (m *machine) Start(ctx context.Context, cmd sandbox.Command) (sandbox.Proce
 		return nil, err
 	}
 	host.IDs().Fit(account, cmd.User, m.warn)
-	if !slices.ContainsFunc(cmd.Env, func(kv string) bool { return strings.HasPrefix(kv, "HOME=") }) {
-		cmd.Env = append(cmd.Env, "HOME="+account.Home)
-	}
+	cmd.Env = host.WithHome(cmd.Env, account.Home)
 	p := &process{machine: m, tag: procs.NewTag(), oomKills: m.oomKills()}
 	if err = p.openStdio(&cmd, account); err == nil {
 		err = m.using(func() error { return p.start(&cmd, account) })
@@ -139,13 +134,7 @@ func (p *process) startUnserved(cmd *sandbox.Command, account *user.ExecUser) (w
 	if err := p.machine.container.Start(child); err != nil {
 		return nil, err
 	}
-	return func() (int, error) {
-		state, err := child.Wait()
-		if _, exited := errors.AsType[*exec.ExitError](err); err != nil && !exited {
-			return 0, err
-		}
-		return guest.ExitStatus(state.Sys().(syscall.WaitStatus)), nil
-	}, nil
+	return func() (int, error) { return host.Wait(child) }, nil
 }
 
 func (m *machine) lookPath(cmd *sandbox.Command) (program string, found bool) {

@@ -13,6 +13,9 @@ import (
 	"github.com/belay-run/belay/internal/dirlock"
 )
 
+// sandboxesDir, below the backend's directory, has a directory for each sandbox.
+const sandboxesDir = "sandboxes"
+
 // makeSandboxDir makes a directory that counts as a leftover once the file is closed.
 func makeSandboxDir(dir, label, id string) (*os.File, error) {
 	parent := filepath.Join(dir, sandboxesDir)

@@ -31,7 +31,7 @@ func (d *Daemon) Resolver(blobs state.Blobs) sandbox.Resolver {
 }
 
 func (d *Daemon) boot(ctx context.Context, blobs state.Blobs, image string, plan *sandbox.Plan) (sandbox.Machine, error) {
-	m := &single{daemon: d, id: plan.ID, exclude: sandbox.Excludes(&plan.Settings)}
+	m := &single{daemon: d, sandboxID: plan.ID, exclude: sandbox.Excludes(&plan.Settings)}
 	err := m.start(ctx, image, plan)
 	if err == nil && len(plan.Layers) > 0 {
 		if err = m.Apply(ctx, "/", sandbox.Merged(ctx, blobs, plan.Layers)); err != nil {
@@ -53,9 +53,9 @@ func (d *Daemon) boot(ctx context.Context, blobs state.Blobs, image string, plan
 // and healthcheck run as commands, so that files can be restored before they start.
 type single struct {
 	*Machine
-	daemon  *Daemon
-	id      string
-	exclude fstree.Excludes
+	daemon    *Daemon
+	sandboxID string
+	exclude   fstree.Excludes
 	// lifeline is PID 1's input. When it ends, so does the container.
 	lifeline *types.HijackedResponse
 }
@@ -68,7 +68,7 @@ func (m *single) start(ctx context.Context, image string, plan *sandbox.Plan) er
 		Healthcheck: &dockercontainer.HealthConfig{Test: []string{"NONE"}},
 		OpenStdin:   true, StdinOnce: true, AttachStdin: true,
 	}
-	host := Confine(sandbox.Capabilities)
+	host := confine(sandbox.Capabilities)
 	host.Resources = dockercontainer.Resources{Memory: s.MemoryBytes, MemorySwap: s.MemoryBytes, PidsLimit: &s.Pids}
 	if s.CPUs > 0 { // as a quota, since the daemon refuses more CPUs than it has
 		host.CPUPeriod, host.CPUQuota = sandbox.CPUPeriod, int64(s.CPUs*sandbox.CPUPeriod)
@@ -76,7 +76,7 @@ func (m *single) start(ctx context.Context, image string, plan *sandbox.Plan) er
 	if host.Runtime = d.Runtime; s.Network == container.NetworkFull {
 		host.NetworkMode = "bridge"
 	}
-	id, err := d.Create(ctx, plan.Name, config, host)
+	id, err := d.create(ctx, plan.Name, config, host)
 	if err != nil {
 		return err
 	}
@@ -92,7 +92,7 @@ func (m *single) start(ctx context.Context, image string, plan *sandbox.Plan) er
 	if err != nil {
 		return d.Classify("start the container", err)
 	}
-	m.Machine, err = d.Attach(ctx, Container{ID: id, SandboxID: plan.ID, HasInit: hasInit, LimitsMemory: s.MemoryBytes > 0, NoHelper: d.Runtime != ""})
+	m.Machine, err = d.Attach(ctx, Container{ID: id, SandboxID: plan.ID, HasInit: hasInit, LimitsMemory: s.MemoryBytes > 0, NoSidecar: d.Runtime != ""})
 	if err == nil && d.Runtime != "" {
 		err = m.checkSharedFiles(ctx)
 	}
@@ -108,5 +108,5 @@ func (m *single) Destroy(ctx context.Context) error {
 	if m.lifeline != nil {
 		defer m.lifeline.Close()
 	}
-	return m.daemon.RemoveContainers(ctx, SandboxLabel, m.id)
+	return m.daemon.removeContainers(ctx, SandboxLabel, m.sandboxID)
 }

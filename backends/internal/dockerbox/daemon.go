@@ -1,11 +1,3 @@
-// Package dockerbox drives one running Docker container as a sandbox.Machine,
-// for the docker and compose backends.
-//
-// It reaches the container's files in one of two ways. With belay-init for the
-// daemon's architecture, a sidecar container shares the sandbox's PID namespace
-// and scans its files by their inodes and times. Without, the archive API has to
-// read every file at each snapshot, since ContainerDiff misses volumes, and edits
-// that keep a file's size and time.
 package dockerbox
 
 import (
@@ -15,18 +7,13 @@ import (
 	"fmt"
 	"io"
 	"regexp"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	cerrdefs "github.com/containerd/errdefs"
 	dockercontainer "github.com/docker/docker/api/types/container"
-	"github.com/docker/docker/api/types/filters"
-	"github.com/docker/docker/api/types/network"
-	"github.com/docker/docker/api/types/volume"
 	"github.com/docker/docker/client"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/belay-run/belay/backends/internal/sandbox"
 	"github.com/belay-run/belay/container"
@@ -54,8 +41,8 @@ type Daemon struct {
 	arch     string
 	initPath string
 
-	helperMu    sync.Mutex
-	helperImage string
+	sidecarMu      sync.Mutex
+	sidecarImageID string
 }
 
 // Caps reports what sandboxes will be able to do, taking the daemon to be on
@@ -64,10 +51,10 @@ func (d *Daemon) Caps(assumedArch string) container.Caps {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	_, err := guest.Locate(cmp.Or(d.arch, assumedArch))
-	helped := err == nil && !d.Plain.Load() && d.Runtime == ""
+	hasSidecar := err == nil && !d.Plain.Load() && d.Runtime == ""
 	return container.Caps{
 		Snapshot: container.SnapshotFSCoW, RuntimeImage: true, Shell: true, Users: true, Limits: true,
-		Xattrs: helped, SparseFiles: helped, SubsecondTimes: helped,
+		Xattrs: hasSidecar, SparseFiles: hasSidecar, SubsecondTimes: hasSidecar,
 	}
 }
 
@@ -135,8 +122,8 @@ func (d *Daemon) Labels(sandboxID string) map[string]string {
 
 var notInNames = regexp.MustCompile(`[^A-Za-z0-9_.-]+`)
 
-// Create creates a container, named after the run and its role.
-func (d *Daemon) Create(ctx context.Context, role string, config *dockercontainer.Config, host *dockercontainer.HostConfig) (string, error) {
+// create creates a container, named after the run and its role.
+func (d *Daemon) create(ctx context.Context, role string, config *dockercontainer.Config, host *dockercontainer.HostConfig) (string, error) {
 	// Were the request given up on, the container could appear after the clean-up.
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 5*time.Minute)
 	defer cancel()
@@ -146,53 +133,4 @@ func (d *Daemon) Create(ctx context.Context, role string, config *dockercontaine
 		d.Warn("Docker: " + warning)
 	}
 	return created.ID, d.Classify("create a container", err)
-}
-
-// RemoveContainers removes the containers that have a label, with their anonymous volumes.
-func (d *Daemon) RemoveContainers(ctx context.Context, label, value string) error {
-	found, err := d.Client.ContainerList(ctx, dockercontainer.ListOptions{All: true, Filters: filters.NewArgs(filters.Arg("label", label+"="+value))})
-	if err != nil {
-		return d.Classify("list containers", err)
-	}
-	var group errgroup.Group
-	group.SetLimit(8)
-	for _, c := range found {
-		group.Go(func() error { return d.Remove(ctx, c.ID) })
-	}
-	return group.Wait()
-}
-
-// RemoveAll removes the containers, networks and volumes that have a label.
-func (d *Daemon) RemoveAll(ctx context.Context, label, value string) error {
-	if err := d.RemoveContainers(ctx, label, value); err != nil {
-		return err
-	}
-	labelled := filters.NewArgs(filters.Arg("label", label+"="+value))
-	networks, err := d.Client.NetworkList(ctx, network.ListOptions{Filters: labelled})
-	volumes, failed := d.Client.VolumeList(ctx, volume.ListOptions{Filters: labelled})
-	errs := []error{err, failed}
-	for _, n := range networks {
-		errs = append(errs, d.Client.NetworkRemove(ctx, n.ID))
-	}
-	for _, v := range volumes.Volumes {
-		errs = append(errs, d.Client.VolumeRemove(ctx, v.Name, true))
-	}
-	return d.Classify("remove networks and volumes", errors.Join(slices.DeleteFunc(errs, cerrdefs.IsNotFound)...))
-}
-
-// Remove removes a container, if it exists, with its anonymous volumes.
-func (d *Daemon) Remove(ctx context.Context, id string) error {
-	err := d.Client.ContainerRemove(ctx, id, dockercontainer.RemoveOptions{Force: true, RemoveVolumes: true})
-	if cerrdefs.IsConflict(err) { // it is removing itself
-		removed, failed := d.Client.ContainerWait(ctx, id, dockercontainer.WaitConditionRemoved)
-		select {
-		case <-removed:
-			err = nil
-		case err = <-failed:
-		}
-	}
-	if cerrdefs.IsNotFound(err) {
-		return nil
-	}
-	return d.Classify("remove a container", err)
 }

@@ -20,8 +20,8 @@ type Container struct {
 	// HasInit is what Daemon.Install reported.
 	HasInit      bool
 	LimitsMemory bool
-	// NoHelper is set if PID 1's root is not the container's, or is out of another container's sight.
-	NoHelper bool
+	// NoSidecar is set if PID 1's root is not the container's, or is out of another container's sight.
+	NoSidecar bool
 	// Tmpfs lists its tmpfs mounts, other than /dev.
 	Tmpfs []string
 }
@@ -54,14 +54,14 @@ type Access interface {
 // Attach takes charge of a running container.
 func (d *Daemon) Attach(ctx context.Context, c Container) (*Machine, error) {
 	m := &Machine{daemon: d, Container: c}
-	if c.HasInit && !c.NoHelper && !d.Plain.Load() {
-		helper := &sidecar{daemon: d, target: c}
-		err := helper.with(ctx, nil)
+	if c.HasInit && !c.NoSidecar && !d.Plain.Load() {
+		s := &sidecar{daemon: d, target: c}
+		err := s.with(ctx, nil)
 		if err == nil {
-			m.Access = helper
+			m.Access = s
 			return m, nil
 		}
-		if helper.Close(); ctx.Err() != nil || errors.Is(err, container.ErrUnavailable) {
+		if s.Close(); ctx.Err() != nil || errors.Is(err, container.ErrUnavailable) {
 			return nil, err
 		}
 		d.degrade("a helper container does not work on this daemon: " + err.Error())
@@ -78,10 +78,10 @@ func (d *Daemon) Attach(ctx context.Context, c Container) (*Machine, error) {
 	return m, nil
 }
 
-// Helped reports whether files go through a helper container, and not the slower archive API.
-func (m *Machine) Helped() bool {
-	_, helped := m.Access.(*sidecar)
-	return helped
+// HasSidecar reports whether files go through a sidecar, and not the slower archive API.
+func (m *Machine) HasSidecar() bool {
+	_, ok := m.Access.(*sidecar)
+	return ok
 }
 
 // Freeze implements sandbox.Machine.
@@ -96,8 +96,8 @@ func (m *Machine) Freeze(ctx context.Context) (thaw func() error, err error) {
 	return func() error { return call("unpause the container", cli.ContainerUnpause) }, call("pause the container", cli.ContainerPause)
 }
 
-// Confine returns the host configuration that every container of belay's own starts from.
-func Confine(capabilities []string) *dockercontainer.HostConfig {
+// confine returns the host configuration that every container of belay's own starts from.
+func confine(capabilities []string) *dockercontainer.HostConfig {
 	return &dockercontainer.HostConfig{
 		AutoRemove: true, NetworkMode: "none", Init: new(false),
 		CapDrop: []string{"ALL"}, CapAdd: capabilities, SecurityOpt: []string{"no-new-privileges"},

@@ -22,8 +22,9 @@ import (
 	"github.com/belay-run/belay/state"
 )
 
-// sidecar is Access through belay-init in a second container. Each call takes a
-// connection of its own. The sandbox can kill the sidecar, which is then replaced.
+// sidecar is Access through belay-init in a second container, which users know as
+// the helper. Each call takes a connection of its own. The sandbox can kill the
+// sidecar, which is then replaced.
 type sidecar struct {
 	daemon *Daemon
 	target Container
@@ -130,13 +131,13 @@ func (s *sidecar) start(ctx context.Context) error {
 		return err
 	}
 	// One capability more than the sandbox lets it into the sandbox's processes, and keeps them out of it.
-	host := Confine(append(slices.Clone(sandbox.Capabilities), "CAP_SYS_PTRACE"))
+	host := confine(append(slices.Clone(sandbox.Capabilities), "CAP_SYS_PTRACE"))
 	host.PidMode = dockercontainer.PidMode("container:" + s.target.ID)
 	host.ReadonlyRootfs = true
 	config := &dockercontainer.Config{
 		Image: img, Entrypoint: []string{"/belay-init", "hold"}, OpenStdin: true, NetworkDisabled: true, Labels: d.Labels(s.target.SandboxID),
 	}
-	if s.id, err = d.Create(ctx, "helper", config, host); err != nil {
+	if s.id, err = d.create(ctx, "helper", config, host); err != nil {
 		return err
 	}
 	return d.Classify("start the sandbox's helper", d.Client.ContainerStart(ctx, s.id, dockercontainer.StartOptions{}))
@@ -157,10 +158,10 @@ func (s *sidecar) dial(ctx context.Context) (*connection, error) {
 
 // sidecarImage returns an image that holds belay-init and nothing else.
 func (d *Daemon) sidecarImage(ctx context.Context) (string, error) {
-	d.helperMu.Lock()
-	defer d.helperMu.Unlock()
-	if d.helperImage != "" {
-		return d.helperImage, nil
+	d.sidecarMu.Lock()
+	defer d.sidecarMu.Unlock()
+	if d.sidecarImageID != "" {
+		return d.sidecarImageID, nil
 	}
 	program, err := os.ReadFile(d.initPath)
 	if err != nil {
@@ -177,7 +178,7 @@ func (d *Daemon) sidecarImage(ctx context.Context) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	d.helperImage = img.ID
+	d.sidecarImageID = img.ID
 	return img.ID, nil
 }
 

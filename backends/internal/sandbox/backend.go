@@ -132,8 +132,8 @@ func (b *Backend) start(ctx context.Context, img *Image, name string, ref contai
 // Find returns a backend's sandbox. It is no method, or it would be part of the public backends.
 func Find(b *Backend, h container.Handle) (*Box, error) { return b.box(h) }
 
-// UnknownHandle is the error for a handle that names no live sandbox.
-func UnknownHandle(h container.Handle) error {
+// unknownHandle is the error for a handle that names no live sandbox.
+func unknownHandle(h container.Handle) error {
 	return fault.Newf(container.ErrUnknownHandle, "there is no sandbox %q (%s): it was destroyed, or never created", h.Name, h.ID)
 }
 
@@ -142,7 +142,7 @@ func (b *Backend) box(h container.Handle) (*Box, error) {
 	defer b.mu.Unlock()
 	switch box := b.boxes[h.ID]; {
 	case box == nil:
-		return nil, UnknownHandle(h)
+		return nil, unknownHandle(h)
 	case h.Service != "":
 		return nil, invalid("the sandbox %q is not a lab, and has no service %q", h.Name, h.Service)
 	default:
@@ -166,7 +166,7 @@ func (b *Backend) Destroy(ctx context.Context, h container.Handle) error {
 	delete(b.boxes, h.ID)
 	b.mu.Unlock()
 	if box == nil {
-		return UnknownHandle(h)
+		return unknownHandle(h)
 	}
 	// The handle is spent, so a removal given up halfway could not be tried again.
 	if err := box.Destroy(context.WithoutCancel(ctx)); err != nil {

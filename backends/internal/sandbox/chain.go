@@ -34,8 +34,8 @@ type Step struct {
 	layer *snapshot.Layer
 }
 
-// Changed reports whether any file changed.
-func (s Step) Changed() bool { return s.layer != nil }
+// changed reports whether any file changed.
+func (s Step) changed() bool { return s.layer != nil }
 
 // Capture stores what changed in src, which must hold still until Capture
 // calls read, or returns.

@@ -95,7 +95,7 @@ func (b *Box) start(ctx context.Context, cmd container.Cmd, stdout, stderr io.Wr
 			return nil, err
 		}
 	}
-	env, err := Environ(b.settings.Env, b.proxyEnv, cmd.Env)
+	env, err := environ(b.settings.Env, b.proxyEnv, cmd.Env)
 	if err != nil {
 		return nil, err
 	}

@@ -73,12 +73,12 @@ func CheckSettings(s *snapshot.Settings) error {
 			return invalid("snapshot exclusion: %w", err)
 		}
 	}
-	_, err := Environ(s.Env)
+	_, err := environ(s.Env)
 	return err
 }
 
-// Environ merges sets of variables, the later winning, into sorted NAME=value pairs.
-func Environ(sets ...map[string]string) ([]string, error) {
+// environ merges sets of variables, the later winning, into sorted NAME=value pairs.
+func environ(sets ...map[string]string) ([]string, error) {
 	merged := map[string]string{}
 	for _, set := range sets {
 		maps.Copy(merged, set)

@@ -43,7 +43,7 @@ func (b *Box) snapshot(ctx context.Context) (container.SnapshotRef, error) {
 	if err != nil {
 		return "", err
 	}
-	if step.Changed() || h.ref == "" {
+	if step.changed() || h.ref == "" {
 		ref, err := snapshot.Save(ctx, h.blobs, &snapshot.Manifest{Image: h.image, Settings: b.settings, Layers: chain.Layers})
 		if err != nil {
 			return "", err

@@ -14,14 +14,13 @@ import (
 	v1 "github.com/google/go-containerregistry/pkg/v1"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/belay-run/belay/internal/image"
-	"github.com/belay-run/belay/state"
-
 	"github.com/belay-run/belay/backends/internal/sandbox"
 	"github.com/belay-run/belay/internal/dirlock"
 	"github.com/belay-run/belay/internal/durable"
 	"github.com/belay-run/belay/internal/fstree"
+	"github.com/belay-run/belay/internal/image"
 	"github.com/belay-run/belay/internal/rootfs"
+	"github.com/belay-run/belay/state"
 )
 
 // LayersDir, in a store, starts the name of each directory of unpacked layers.

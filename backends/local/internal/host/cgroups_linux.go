@@ -21,8 +21,8 @@ import (
 // cgroupsFile, in a sandbox's directory, maps each controller to the sandbox's cgroup.
 const cgroupsFile = "cgroups.json"
 
-// CgroupName is relative, so that a sandbox stays within the limits set on belay itself.
-func CgroupName(id string) string { return "belay-" + id }
+// cgroupName is relative, so that a sandbox stays within the limits set on belay itself.
+func cgroupName(id string) string { return "belay-" + id }
 
 // Controllers is what the cgroups that this process can make are good for.
 type Controllers struct{ Freezer, Pids, Memory, CPU bool }
@@ -34,7 +34,7 @@ const howToDelegate = "start belay under systemd-run --user --scope, or as root"
 
 // OwnControllers finds out without making a cgroup.
 var OwnControllers = sync.OnceValue(func() Controllers {
-	groups, err := manager.New(&cgroups.Cgroup{Name: CgroupName("any"), Resources: &cgroups.Resources{}})
+	groups, err := manager.New(&cgroups.Cgroup{Name: cgroupName("any"), Resources: &cgroups.Resources{}})
 	if err != nil {
 		return Controllers{}
 	}
@@ -102,7 +102,7 @@ func RemoveCgroups(dir, id string) error {
 		return nil //nolint:nilerr // as above
 	}
 	for _, p := range paths {
-		if filepath.Base(p) != CgroupName(id) {
+		if filepath.Base(p) != cgroupName(id) {
 			return fmt.Errorf("%s is not its cgroup", p)
 		}
 	}

@@ -3,6 +3,10 @@ package host
 import (
 	"errors"
 	"os"
+	"os/exec"
+	"slices"
+	"strings"
+	"syscall"
 
 	"github.com/opencontainers/cgroups"
 	_ "github.com/opencontainers/cgroups/devices" // lets cgroup managers apply device rules
@@ -14,6 +18,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/belay-run/belay/container"
+	"github.com/belay-run/belay/internal/guest"
 )
 
 // StateDir is libcontainer's own, in a container's directory.
@@ -27,7 +32,7 @@ type Container struct {
 
 // NewContainer makes a container in which nothing runs yet. Its state goes in dir.
 func NewContainer(dir, id string, spec *specs.Spec, rlimits []configs.Rlimit) (c Container, err error) {
-	config, err := specconv.CreateLibcontainerConfig(&specconv.CreateOpts{Spec: spec, CgroupName: CgroupName(id), RootlessCgroups: !IDs().Whole()})
+	config, err := specconv.CreateLibcontainerConfig(&specconv.CreateOpts{Spec: spec, CgroupName: cgroupName(id), RootlessCgroups: !IDs().Whole()})
 	if err != nil {
 		return c, err
 	}
@@ -42,6 +47,23 @@ func NewContainer(dir, id string, spec *specs.Spec, rlimits []configs.Rlimit) (c
 	return c, err
 }
 
+// WithHome returns env, or if that has no HOME, a copy in which it is home.
+func WithHome(env []string, home string) []string {
+	if slices.ContainsFunc(env, func(kv string) bool { return strings.HasPrefix(kv, "HOME=") }) {
+		return env
+	}
+	return append(slices.Clone(env), "HOME="+home)
+}
+
+// Wait waits for a process, and returns its status as a shell would. A non-zero exit is not an error.
+func Wait(p *libcontainer.Process) (status int, err error) {
+	state, err := p.Wait()
+	if _, exited := errors.AsType[*exec.ExitError](err); err != nil && !exited {
+		return 0, err
+	}
+	return guest.ExitStatus(state.Sys().(syscall.WaitStatus)), nil
+}
+
 // Resize sets the size of a terminal.
 func Resize(master *os.File, size container.TerminalSize) error {
 	return control(master, func(fd int) error {
@@ -50,13 +72,14 @@ func Resize(master *os.File, size container.TerminalSize) error {
 }
 
 // control calls fn with a file's descriptor, which stays open meanwhile.
-func control(f *os.File, fn func(fd int) error) (err error) {
+func control(f *os.File, fn func(fd int) error) error {
 	raw, err := f.SyscallConn()
 	if err != nil {
 		return err
 	}
 	var failed error
-	return errors.Join(raw.Control(func(fd uintptr) { failed = fn(int(fd)) }), failed)
+	err = raw.Control(func(fd uintptr) { failed = fn(int(fd)) })
+	return errors.Join(err, failed)
 }
 
 // Prepare is to be called before the first thread gets a mount namespace of its own.

@@ -43,8 +43,8 @@ type server struct {
 
 	mu       sync.Mutex
 	sessions int
-	// calls counts those under way, one of which may be about to start a container.
-	calls int
+	// starts counts the calls of Start that are under way, whose containers do not yet count as running.
+	starts int
 	// nudge is told whenever it may be time to exit.
 	nudge chan struct{}
 }
@@ -80,7 +80,7 @@ func run(config Config) error {
 			done = true
 		case <-s.nudge:
 			s.mu.Lock()
-			if done = s.sessions == 0 && s.calls == 0 && (config.Ephemeral || s.runtime.Idle()); !done {
+			if done = s.sessions == 0 && s.starts == 0 && (config.Ephemeral || s.runtime.Idle()); !done {
 				s.mu.Unlock()
 			}
 		}
@@ -146,8 +146,8 @@ func (s *server) serve(conn net.Conn) {
 		return
 	}
 	if req.Method == "Start" {
-		s.count(&s.calls, 1)
-		defer s.count(&s.calls, -1)
+		s.count(&s.starts, 1)
+		defer s.count(&s.starts, -1)
 	}
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()

@@ -94,7 +94,7 @@ func (r *Runtime) CopyIn(ctx context.Context, root *lifecycle.Rootfs, p string, 
 	return err
 }
 
-// own calls fn with all that the container has changed, as entries and in the directory that holds them.
+// own calls fn with all that the container has changed.
 func (r *Runtime) own(ctx context.Context, root *lifecycle.Rootfs, fn func(*fstree.Changes) error) error {
 	s := r.slot(root.ID)
 	if err := s.prepare(); err != nil {

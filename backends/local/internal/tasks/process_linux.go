@@ -8,10 +8,7 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"os/exec"
 	"slices"
-	"strings"
-	"syscall"
 
 	"github.com/moby/sys/capability"
 	"github.com/opencontainers/runc/libcontainer"
@@ -52,14 +49,11 @@ func launchOf(ctx context.Context, files *rootfs.Root, p *lifecycle.Process, sec
 	}
 	host.IDs().Fit(account, p.User, func(string) {}) // Create has warned
 	l := &guest.Launch{
-		Request:         guest.Request{Argv: p.Argv, Env: p.Env, Dir: p.Workdir, UID: uint32(account.Uid), GID: uint32(account.Gid), Groups: []uint32{uint32(account.Gid)}},
+		Request:         guest.Request{Argv: p.Argv, Env: host.WithHome(p.Env, account.Home), Dir: p.Workdir, UID: uint32(account.Uid), GID: uint32(account.Gid), Groups: []uint32{uint32(account.Gid)}},
 		NoNewPrivileges: security.NoNewPrivileges,
 	}
 	for _, gid := range account.Sgids {
 		l.Groups = append(l.Groups, uint32(gid))
-	}
-	if !slices.ContainsFunc(p.Env, func(kv string) bool { return strings.HasPrefix(kv, "HOME=") }) {
-		l.Env = append(slices.Clone(p.Env), "HOME="+account.Home)
 	}
 	for _, c := range capability.ListKnown() {
 		if slices.Contains(security.Capabilities, capabilityName(c)) {
@@ -69,7 +63,7 @@ func launchOf(ctx context.Context, files *rootfs.Root, p *lifecycle.Process, sec
 	if !security.NoSeccomp {
 		filter, err := host.SeccompFilter(security.Capabilities)
 		if err != nil {
-			return nil, fmt.Errorf("compile the seccomp filter: %w", err)
+			return nil, err
 		}
 		l.Filter, _ = binary.Append(nil, binary.NativeEndian, filter) // of fixed size
 	}
@@ -150,13 +144,7 @@ func (p *process) runOnTerminal(c host.Container, size container.TerminalSize, o
 	return nil
 }
 
-func (p *process) wait() (code int, err error) {
-	state, err := p.child.Wait()
-	if _, exited := errors.AsType[*exec.ExitError](err); err != nil && !exited {
-		return 0, err
-	}
-	return guest.ExitStatus(state.Sys().(syscall.WaitStatus)), nil
-}
+func (p *process) wait() (code int, err error) { return host.Wait(p.child) }
 
 // drain waits for the output of a process that has ended. What those that it left behind write is dropped.
 func (p *process) drain() {

@@ -83,7 +83,8 @@ func (r *Runtime) Start(ctx context.Context, spec *lifecycle.Spec) (lifecycle.St
 		}
 		r.exited()
 	})
-	return status, <-started
+	err = <-started // status has its Pid only after this
+	return status, err
 }
 
 // prepare readies all but the process.
