@@ -18,6 +18,7 @@ import (
 	"github.com/minio/minio-go/v7/pkg/credentials"
 
 	"github.com/belay-run/belay/container"
+	"github.com/belay-run/belay/internal/ctxio"
 	"github.com/belay-run/belay/internal/fault"
 )
 
@@ -124,10 +125,8 @@ func (b *Bucket) try(ctx context.Context, key string, do func() error) error {
 		case time.Since(began) > patience, !b.answered.Load() && time.Since(began) > firstPatience:
 			return fault.Newf(container.ErrUnavailable, "cannot reach %s at %s: %v", b.URL(""), b.Endpoint(), err)
 		}
-		select {
-		case <-time.After(pause/2 + rand.N(pause/2)):
-		case <-ctx.Done():
-			return ctx.Err()
+		if err := ctxio.Sleep(ctx, pause/2+rand.N(pause/2)); err != nil {
+			return err
 		}
 	}
 }

@@ -1,4 +1,4 @@
-// Package ctxio connects streams to contexts and to the functions that produce them.
+// Package ctxio connects streams and pauses to contexts, and streams to the functions that produce them.
 package ctxio
 
 import (
@@ -6,7 +6,18 @@ import (
 	"context"
 	"io"
 	"sync"
+	"time"
 )
+
+// Sleep returns nil once all of the time has passed, or ctx's error if that ends first.
+func Sleep(ctx context.Context, pause time.Duration) error {
+	select {
+	case <-time.After(pause):
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
 
 // Reader returns a reader that fails once ctx is done.
 func Reader(ctx context.Context, r io.Reader) io.Reader {

@@ -86,6 +86,14 @@ func decode[T any](body io.ReadCloser, err error) (*T, error) {
 	return value, nil
 }
 
+// discard is decode for an answer that has no body.
+func discard(body io.ReadCloser, err error) error {
+	if err != nil {
+		return err
+	}
+	return body.Close()
+}
+
 // DeployOptions adjusts Deploy.
 type DeployOptions struct {
 	// Key is for KeyHeader.
@@ -143,18 +151,10 @@ func (c *Client) Logs(ctx context.Context, name string, tail int, follow bool) (
 
 // Abort rolls back the update that is under way.
 func (c *Client) Abort(ctx context.Context, name string) error {
-	body, err := c.within(ctx, http.MethodPost, containerPath(name)+"/abort", nil, nil)
-	if err != nil {
-		return err
-	}
-	return body.Close()
+	return discard(c.within(ctx, http.MethodPost, containerPath(name)+"/abort", nil, nil))
 }
 
 // Remove takes a deployment down.
 func (c *Client) Remove(ctx context.Context, name string) error {
-	body, err := c.within(ctx, http.MethodDelete, containerPath(name), nil, nil)
-	if err != nil {
-		return err
-	}
-	return body.Close()
+	return discard(c.within(ctx, http.MethodDelete, containerPath(name), nil, nil))
 }

@@ -10,6 +10,7 @@
 //	hold     PID 1 of a Docker sandbox: only reaps orphans
 //	gate     holds back the entrypoint of a lab's service, then becomes it
 //	relay    wraps one command in a Docker sandbox
+//	discard  reads the output of the background processes that such a command left
 //	grow     shows whether Docker and a sandbox see the same files
 //	tunnel   carries a Docker sandbox's connections to the proxy
 //	sidecar  reads and writes a Docker sandbox's files from a second container

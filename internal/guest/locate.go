@@ -22,18 +22,18 @@ const GateFile = Dir + "/gate"
 // protocol changes whenever the two ends would no longer understand each other.
 const protocol = 1
 
-// ErrNotFound means that there is no belay-init for an architecture.
-var ErrNotFound = errors.New("belay-init not found")
+// errNotFound means that there is no belay-init for an architecture.
+var errNotFound = errors.New("belay-init not found")
 
-// HowToInstall tells a user how to mend ErrNotFound.
+// HowToInstall tells a user what to do when Locate fails.
 const HowToInstall = "put belay-init beside this program (go install ./cmd/...) or name it in BELAY_INIT"
 
 // Locate finds belay-init for Linux on arch: at $BELAY_INIT if that is set, else
 // beside this program, else on the PATH.
 func Locate(arch string) (string, error) {
 	if p := os.Getenv("BELAY_INIT"); p != "" {
-		if !Suits(p, arch) {
-			return "", fmt.Errorf("%w: BELAY_INIT=%s is not a program for linux/%s", ErrNotFound, p, arch)
+		if !suits(p, arch) {
+			return "", fmt.Errorf("%w: BELAY_INIT=%s is not a program for linux/%s", errNotFound, p, arch)
 		}
 		return filepath.Abs(p)
 	}
@@ -44,16 +44,16 @@ func Locate(arch string) (string, error) {
 	for _, name := range []string{"belay-init", "belay-init-linux-" + arch} {
 		onPath, _ := exec.LookPath(name)
 		for _, p := range []string{filepath.Join(filepath.Dir(self), name), onPath} {
-			if filepath.IsAbs(p) && Suits(p, arch) {
+			if filepath.IsAbs(p) && suits(p, arch) {
 				return p, nil
 			}
 		}
 	}
-	return "", fmt.Errorf("%w for linux/%s", ErrNotFound, arch)
+	return "", fmt.Errorf("%w for linux/%s", errNotFound, arch)
 }
 
-// Suits reports whether the file at p is an ELF program for arch.
-func Suits(p, arch string) bool {
+// suits reports whether the file at p is an ELF program for arch.
+func suits(p, arch string) bool {
 	f, err := os.Open(p)
 	if err != nil {
 		return false

@@ -76,10 +76,8 @@ func retry(ctx context.Context, try func() error) error {
 		if !errors.Is(err, container.ErrUnavailable) || pause > 2*time.Second {
 			return err
 		}
-		select {
-		case <-time.After(pause):
-		case <-ctx.Done():
-			return ctx.Err()
+		if err := ctxio.Sleep(ctx, pause); err != nil {
+			return err
 		}
 	}
 }

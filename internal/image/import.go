@@ -172,18 +172,13 @@ func (im *importer) dockerSave(ctx context.Context, saved tarball.Manifest) (dig
 func (im *importer) rootfs(ctx context.Context) (digest.Digest, error) {
 	entries := hostfs.Walk(ctx, im.file, nil)
 	if !im.isDir {
-		entries = func(sink fstree.Sink) error {
+		entries = tarstream.Open(func() (io.ReadCloser, error) {
 			f, err := os.Open(filepath.Clean(im.file))
 			if err != nil {
-				return err
+				return nil, err
 			}
-			r, err := Decompress(f)
-			if err != nil {
-				return err
-			}
-			defer r.Close()
-			return tarstream.Read(r, tarstream.Plain)(sink)
-		}
+			return Decompress(f)
+		}, tarstream.Plain)
 	}
 	return FromFiles(ctx, im.blobs, im.arch, entries)
 }

@@ -9,8 +9,8 @@ import (
 	"strings"
 )
 
-// MaxDepth is how deeply a value may nest.
-const MaxDepth = 64
+// maxDepth is how deeply a value may nest.
+const maxDepth = 64
 
 // Parse decodes exactly one JSON value, leaving its numbers as json.Number.
 func Parse(data []byte) (any, error) {
@@ -23,7 +23,7 @@ func Parse(data []byte) (any, error) {
 	if _, err := dec.Token(); !errors.Is(err, io.EOF) {
 		return nil, errors.New("more text follows the first value")
 	}
-	if depth(v) > MaxDepth {
+	if depth(v) > maxDepth {
 		return nil, errors.New("it is nested more than 64 levels deep")
 	}
 	return v, nil

@@ -190,7 +190,7 @@ func readFile(dir int, name, p string, fn func(io.Reader) error) error {
 }
 
 // fileReader reads a descriptor without the set-up of an os.File, which would
-// be much of the cost of a small file. It does not ask the kernel for holes.
+// be much of the cost of a small file. It yields a hole's zeros without reading them.
 type fileReader struct {
 	fd           int
 	offset, size int64

@@ -3,9 +3,14 @@ package splice
 
 import (
 	"context"
+	"errors"
 	"io"
 	"net"
 	"sync"
+	"syscall"
+	"time"
+
+	"github.com/belay-run/belay/internal/ctxio"
 )
 
 // Serve calls handle for each connection until ctx ends. It closes them and the
@@ -17,6 +22,12 @@ func Serve(ctx context.Context, listener net.Listener, handle func(net.Conn)) {
 	defer context.AfterFunc(ctx, func() { _ = listener.Close() })()
 	for {
 		conn, err := listener.Accept()
+		if errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE) {
+			// Running out of descriptors passes, and a closed port would not open again.
+			if ctxio.Sleep(ctx, 10*time.Millisecond) == nil {
+				continue
+			}
+		}
 		if err != nil {
 			return
 		}

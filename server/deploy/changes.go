@@ -11,6 +11,7 @@ import (
 
 	"github.com/google/uuid"
 
+	"github.com/belay-run/belay/internal/ctxio"
 	"github.com/belay-run/belay/internal/deployapi"
 	"github.com/belay-run/belay/server/deploy/internal/proxy"
 )
@@ -184,7 +185,7 @@ func (s *Server) begin(d *deployment, phases chan<- phase, do func(*rollout) err
 		}
 		result <- err
 		close(phases)
-		for pause := 200 * time.Millisecond; r.Change.Phase != "" && sleep(s.life, pause); pause = min(2*pause, 30*time.Second) {
+		for pause := 200 * time.Millisecond; r.Change.Phase != "" && ctxio.Sleep(s.life, pause) == nil; pause = min(2*pause, 30*time.Second) {
 			if err := r.settle(); err == nil {
 				s.release(r)
 			} else if s.life.Err() == nil {
@@ -203,16 +204,6 @@ func (s *Server) release(r *rollout) {
 	}
 	if r.d.record, r.d.done = r.record, nil; r.Current == nil {
 		delete(s.deployments, r.ID)
-	}
-}
-
-// sleep reports whether all of the time has passed.
-func sleep(ctx context.Context, pause time.Duration) bool {
-	select {
-	case <-time.After(pause):
-		return true
-	case <-ctx.Done():
-		return false
 	}
 }
 

@@ -12,6 +12,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/belay-run/belay/internal/ctxio"
 	"github.com/belay-run/belay/internal/deployapi"
 )
 
@@ -45,7 +46,7 @@ func (e *environment) check(ctx context.Context, r *release, settle time.Duratio
 				return &failed
 			}
 		}
-		if !sleep(ctx, eagerly) {
+		if ctxio.Sleep(ctx, eagerly) != nil {
 			return ctx.Err()
 		}
 	}

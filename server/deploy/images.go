@@ -80,6 +80,7 @@ func (s *Server) upload(c *call) error {
 	if err != nil {
 		return err
 	}
+	defer archive.Close()
 	size, err := io.Copy(archive, http.MaxBytesReader(c.ResponseWriter, c.Body, maxUploadBytes))
 	if _, large := errors.AsType[*http.MaxBytesError](err); large || size == 0 {
 		return invalidField("body", "must be an image's archive, of up to 16 GiB")

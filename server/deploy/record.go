@@ -6,18 +6,14 @@ import (
 	"errors"
 	"io"
 	"io/fs"
-	"net"
 	"os"
 	"path/filepath"
-	"slices"
-	"strconv"
 	"time"
 
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/internal/deployapi"
 	"github.com/belay-run/belay/internal/durable"
 	"github.com/belay-run/belay/internal/fault"
-	"github.com/belay-run/belay/server/deploy/internal/proxy"
 	"github.com/belay-run/belay/state"
 )
 
@@ -158,39 +154,4 @@ func (s *Server) loadRecords() error {
 		}
 	}
 	return err
-}
-
-// address returns where a TCP port of the container is reached.
-func (e *environment) address(r *release, containerPort int) string {
-	for _, b := range r.Ports {
-		if b.Container == containerPort && b.Protocol == "tcp" {
-			return net.JoinHostPort(e.Address, strconv.Itoa(b.Published))
-		}
-	}
-	return ""
-}
-
-func (e *environment) hostPort(protocol string, number int) proxy.Port {
-	return proxy.Port{Protocol: protocol, Host: e.Bind, Number: number}
-}
-
-// service returns nil for no release.
-func (e *environment) service(r *release) *proxy.Service {
-	if r == nil {
-		return nil
-	}
-	s, req := &proxy.Service{Ports: map[proxy.Port]proxy.Target{}}, &r.Request
-	for _, b := range r.Ports {
-		checked := req.HealthCheck != nil && req.HealthCheck.Port == b.Container && req.HealthCheck.Endpoint != deployapi.TCP
-		if routed := req.Routing != nil && req.WebPort() == b.Container; b.Host != 0 {
-			s.Ports[e.hostPort(b.Protocol, b.Host)] = proxy.Target{Address: net.JoinHostPort(e.Address, strconv.Itoa(b.Published)), HTTP: checked || routed}
-		}
-	}
-	if route := req.Routing; route != nil {
-		s.Route = &proxy.Route{
-			Host: route.Hostname, Prefix: route.PathPrefix, Address: e.address(r, req.WebPort()),
-			Compress: slices.Contains(route.Middlewares, deployapi.Compress), RateLimit: slices.Contains(route.Middlewares, deployapi.RateLimit),
-		}
-	}
-	return s
 }

@@ -6,16 +6,15 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"os"
 	"slices"
 	"time"
 
 	"github.com/docker/docker/client"
 
+	"github.com/belay-run/belay/internal/ctxio"
 	"github.com/belay-run/belay/internal/deployapi"
 	"github.com/belay-run/belay/internal/mask"
 	"github.com/belay-run/belay/server/deploy/internal/notify"
-	"github.com/belay-run/belay/server/deploy/internal/proxy"
 )
 
 // rollout is one change to a deployment, with its own copy of the record.
@@ -105,53 +104,6 @@ func (r *rollout) remember() {
 	}
 }
 
-// reservePorts takes the host ports before anything else is done. One that was picked for the last release stays.
-func (r *rollout) reservePorts(next *release) error {
-	req := &next.Request
-	for _, p := range req.Ports {
-		wanted := p.HostPort
-		for _, b := range cmp.Or(r.Current, new(release)).Ports {
-			asked := slices.ContainsFunc(req.Ports, func(other deployapi.Port) bool { return other.HostPort == b.Host && other.Protocol == b.Protocol })
-			if wanted == 0 && b.Container == p.ContainerPort && b.Protocol == p.Protocol && !asked {
-				wanted = b.Host
-			}
-		}
-		// A daemon on another machine may have the port, though this one has not.
-		if other := r.e.publisher(r.life, p); other != nil {
-			return portConflict(*other)
-		}
-		port, err := r.proxy.Reserve(r.ID, r.e.hostPort(p.Protocol, wanted))
-		if err != nil {
-			return r.portError(err)
-		}
-		next.Ports = append(next.Ports, binding{Protocol: p.Protocol, Host: port.Number, Container: p.ContainerPort})
-	}
-	if h := req.HealthCheck; h != nil && r.e.address(next, h.Port) == "" {
-		next.Ports = append(next.Ports, binding{Protocol: "tcp", Container: h.Port})
-	}
-	return nil
-}
-
-func portConflict(details deployapi.PortConflict) error {
-	return refusal(http.StatusBadRequest, deployapi.CodePortConflict, "Host port already in use by another container", details)
-}
-
-func (r *rollout) portError(err error) error {
-	taken, ok := errors.AsType[*proxy.TakenError](err)
-	if errors.Is(err, os.ErrPermission) {
-		return invalidField("ports", "has a host port that the server may not listen on; choose one from 1024 up")
-	} else if !ok {
-		return err
-	}
-	details := deployapi.PortConflict{Port: taken.Port.Number}
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if other := r.deployments[taken.Owner]; other != nil && other.environment == r.e {
-		details.Container, details.ContainerID = other.Name, short(cmp.Or(other.Current, new(release)).Container)
-	}
-	return portConflict(details)
-}
-
 // commit makes the new release the current one: in the journal, and then in the proxy.
 func (r *rollout) commit() (drain func(context.Context), err error) {
 	before, next := r.record, r.Change.Next
@@ -220,7 +172,7 @@ func (r *rollout) delete() error {
 func (r *rollout) resume() error {
 	// Traefik may still be sending to the old release.
 	if old := r.Change.Old; old != nil && old.Request.Routing != nil && r.config.Traefik != nil && (r.Change.Phase == switching || r.Change.Phase == draining) {
-		sleep(r.life, time.Duration(r.config.Rollout.Drain))
+		_ = ctxio.Sleep(r.life, time.Duration(r.config.Rollout.Drain))
 	}
 	return r.settle()
 }

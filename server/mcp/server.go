@@ -40,8 +40,8 @@ type server struct {
 	engine *engine.Engine
 	config Config
 
-	mu   sync.Mutex
-	open []*entry // least recently used first
+	mu      sync.Mutex
+	entries []*entry // running or stopped, least recently used first
 }
 
 // entry is a sandbox. Its session is nil while it is stopped.
@@ -61,7 +61,7 @@ func Serve(ctx context.Context, e *engine.Engine, config Config, in io.ReadClose
 		return err
 	}
 	defer func() {
-		for _, entry := range s.open {
+		for _, entry := range s.entries {
 			entry.mu.Lock()
 			err = errors.Join(err, entry.stop())
 			entry.mu.Unlock()
@@ -117,12 +117,12 @@ func (s *server) entry(id string) *entry {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	found := &entry{id: id}
-	if i := slices.IndexFunc(s.open, func(e *entry) bool { return e.id == id }); i >= 0 {
-		found = s.open[i]
-		s.open = slices.Delete(s.open, i, i+1)
+	if i := slices.IndexFunc(s.entries, func(e *entry) bool { return e.id == id }); i >= 0 {
+		found = s.entries[i]
+		s.entries = slices.Delete(s.entries, i, i+1)
 	}
-	s.open = append(s.open, found)
-	for _, idle := range s.open[:max(0, len(s.open)-maxOpen)] {
+	s.entries = append(s.entries, found)
+	for _, idle := range s.entries[:max(0, len(s.entries)-maxOpen)] {
 		if idle.mu.TryLock() {
 			_ = idle.stop() // what it leaves is removed when it is next opened
 			idle.mu.Unlock()

@@ -18,8 +18,11 @@ import (
 
 	"github.com/rs/zerolog"
 
+	"github.com/belay-run/belay/internal/ctxio"
 	"github.com/belay-run/belay/internal/durable"
+	"github.com/belay-run/belay/internal/fault"
 	"github.com/belay-run/belay/server/deploy/internal/config"
+	"github.com/belay-run/belay/state"
 )
 
 // The types of event.
@@ -50,6 +53,8 @@ type Event struct {
 	URL             string `json:"url,omitempty"`
 	Error           string `json:"error,omitempty"`
 }
+
+const eventVersion = 1
 
 const (
 	tries      = 6
@@ -83,9 +88,18 @@ func Open(c *config.Config, dir string, log zerolog.Logger) (*Notifier, error) {
 	for _, entry := range entries {
 		var e Event
 		file := filepath.Join(n.outbox(), entry.Name())
-		if data, err := os.ReadFile(file); err == nil && json.Unmarshal(data, &e) == nil && entry.Name() == e.ID {
+		data, err := os.ReadFile(file)
+		if err != nil {
+			log.Error().Err(err).Msg("passing over an event that cannot be read")
+			continue
+		}
+		switch err := json.Unmarshal(data, &e); {
+		case e.Format > eventVersion:
+			n.Close()
+			return nil, fault.Newf(state.ErrNewerFormat, "%s was written by a later release; upgrade belay", file)
+		case err == nil && entry.Name() == e.ID:
 			n.send(&e, data)
-		} else {
+		default:
 			_ = os.Remove(file) // a write that was cut short
 		}
 	}
@@ -103,7 +117,7 @@ func (n *Notifier) outbox() string { return filepath.Join(n.dir, "outbox") }
 
 // Publish records an event, and sends it in the background. What fails is logged.
 func (n *Notifier) Publish(e Event) {
-	e.Format, e.Time = 1, time.Now().UTC()
+	e.Format, e.Time = eventVersion, time.Now().UTC()
 	data, err := json.Marshal(e)
 	if err == nil {
 		err = n.record(data)
@@ -158,9 +172,7 @@ func (n *Notifier) insist(receiver string, deliver func(context.Context) error) 
 		if n.log.Warn().Err(err).Str("receiver", receiver).Msgf("a notification failed, at try %d of %d", try, tries); try == tries {
 			return
 		}
-		select {
-		case <-time.After(pause):
-		case <-n.life.Done():
+		if ctxio.Sleep(n.life, pause) != nil {
 			return
 		}
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/docker/docker/api/types/container"
 	"github.com/docker/docker/api/types/events"
 
+	"github.com/belay-run/belay/internal/ctxio"
 	"github.com/belay-run/belay/internal/lifecycle"
 )
 
@@ -49,7 +50,7 @@ func (d *Daemon) watchHealth(running context.Context, c *box) {
 			if starting && time.Since(started) < h.StartPeriod {
 				interval = cmp.Or(h.StartInterval, min(interval, 5*time.Second))
 			}
-			if !sleep(running, interval) || d.await(running, c, func() bool { return !c.status.Paused }) != nil {
+			if ctxio.Sleep(running, interval) != nil || d.await(running, c, func() bool { return !c.status.Paused }) != nil {
 				return
 			}
 			result := d.probe(running, c, &probe)

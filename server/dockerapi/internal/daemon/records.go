@@ -89,6 +89,7 @@ func load[T any, P interface {
 		file := filepath.Join(r.dir, e.Name())
 		if !strings.HasSuffix(file, ".json") {
 			_ = os.Remove(file) // a write that was cut short
+			continue
 		}
 		if !strings.HasPrefix(e.Name(), kind+"-") {
 			continue

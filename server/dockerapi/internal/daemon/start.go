@@ -10,6 +10,7 @@ import (
 	"github.com/docker/docker/api/types/container"
 	"github.com/docker/docker/api/types/events"
 
+	"github.com/belay-run/belay/internal/ctxio"
 	"github.com/belay-run/belay/internal/lifecycle"
 )
 
@@ -101,20 +102,10 @@ func (d *Daemon) watch(c *box) {
 				d.update(c, func() { end(); d.exited(c, status) })
 			} else if running.Err() == nil {
 				d.Log.Warn().Err(err).Str("container", c.ID).Msg("cannot wait for the container; trying again")
-				sleep(running, 200*time.Millisecond)
+				_ = ctxio.Sleep(running, 200*time.Millisecond)
 			}
 		}
 	})
-}
-
-// sleep reports whether all of the time has passed.
-func sleep(ctx context.Context, pause time.Duration) bool {
-	select {
-	case <-time.After(pause):
-		return true
-	case <-ctx.Done():
-		return false
-	}
 }
 
 // exited records an exit, and sets off what follows from it. The caller holds mu.
@@ -148,7 +139,7 @@ func (d *Daemon) restartIfDue(c *box) {
 	}
 	pause, starts := c.backoff, c.starts
 	d.background.Go(func() {
-		if !sleep(d.life, pause) {
+		if ctxio.Sleep(d.life, pause) != nil {
 			return
 		}
 		err := d.operate(c.ID, func(c *box) error {

@@ -158,70 +158,10 @@ func (d *Daemon) Restart(ctx context.Context, ref string, opts container.StopOpt
 	})
 }
 
-// Pause freezes a container, or thaws it.
-func (d *Daemon) Pause(ref string, paused bool) error {
-	return d.operate(ref, func(c *box) error {
-		switch {
-		case paused && c.status.Paused:
-			return conflict("container %s is already paused", c.ID)
-		case paused:
-			return c.usable()
-		case !c.status.Paused:
-			return conflict("container %s is not paused", c.ID)
-		}
-		return nil
-	}, func(c *box) error { return d.setPaused(c, paused) })
-}
-
-// setPaused is called with the container's op held.
-func (d *Daemon) setPaused(c *box, paused bool) error {
-	if err := d.Runtime.Pause(d.life, c.ID, paused); err != nil {
-		return explain(c, err)
-	}
-	d.update(c, func() {
-		if c.status.Running {
-			c.status.Paused = paused
-			d.emit(c, map[bool]events.Action{true: events.ActionPause, false: events.ActionUnPause}[paused])
-		}
-	})
-	return nil
-}
-
 // explain gives its class to an error of the runtime's.
 func explain(c *box, err error) error {
 	if errors.Is(err, lifecycle.ErrNotRunning) {
 		return errNotRunning(c)
 	}
 	return err
-}
-
-// Wait begins to wait, and returns a function that finishes. No exit in between is missed.
-func (d *Daemon) Wait(ref string, condition container.WaitCondition) (func(context.Context) (container.WaitResponse, error), error) {
-	var exits int
-	c, err := d.find(ref, func(c *box) error { exits = c.exits; return nil })
-	if err != nil {
-		return nil, err
-	}
-	var result outcome
-	done, known := map[container.WaitCondition]func() bool{
-		container.WaitConditionNotRunning: func() bool { return c.exits > exits || !c.active() },
-		container.WaitConditionNextExit:   func() bool { return c.exits > exits },
-		container.WaitConditionRemoved:    func() bool { return c.Removal != nil && !c.removing },
-	}[cmp.Or(condition, container.WaitConditionNotRunning)]
-	if !known {
-		return nil, invalid("invalid condition: %q", condition)
-	}
-	return func(ctx context.Context) (container.WaitResponse, error) {
-		err := d.await(ctx, c, func() bool {
-			if result = c.outcome(); c.exits > exits {
-				result = c.lastExit
-			}
-			return done()
-		})
-		response := container.WaitResponse{StatusCode: int64(result.Code)}
-		if result.Code < 0 {
-			response.Error = &container.WaitExitError{Message: result.Error}
-		}
-		return response, err
-	}, nil
 }

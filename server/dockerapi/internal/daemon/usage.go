@@ -11,6 +11,7 @@ import (
 
 	"github.com/docker/docker/api/types/container"
 
+	"github.com/belay-run/belay/internal/ctxio"
 	"github.com/belay-run/belay/internal/lifecycle"
 )
 
@@ -61,7 +62,7 @@ func (d *Daemon) Stats(ctx context.Context, ref string, stream, oneShot bool, se
 				return err
 			}
 		}
-		if last = stats; !sleep(ctx, time.Second) {
+		if last = stats; ctxio.Sleep(ctx, time.Second) != nil {
 			return ctx.Err()
 		}
 	}
