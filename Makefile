@@ -32,7 +32,7 @@ tools: cluster-tools ## Build the servers that the slow suites use, into bin/too
 cluster: build cluster-tools ## Run Temporal, an S3 server and two workers on loopback
 	@scripts/cluster
 
-test-all: test tools dist ## Run the slow suites too
+test-all: test build tools dist ## Run the slow suites too
 	@scripts/setup test-all
 	scripts/with-docker go test -race -timeout 60m -parallel 4 -tags slow -run Slow ./...
 

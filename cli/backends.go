@@ -63,7 +63,7 @@ func (a *app) engine(ctx context.Context) (*engine.Engine, error) {
 	}
 	return &engine.Engine{
 		Store: store, Open: backends{a, store}.open, Observe: a.progress.observe, Submit: a.submit, Traces: a.traces,
-		DeployServer: func(context.Context) (engine.DeployServer, error) { return a.deployServer(home) },
+		DeployServer: func(context.Context) (engine.DeployServer, error) { return a.deployServer(store.Home()) },
 	}, nil
 }
 

@@ -18,12 +18,6 @@ import (
 	"github.com/belay-run/belay/internal/tarstream"
 )
 
-// pointFlags adds the flags that narrow down RUN STEP.
-func pointFlags(cmd *cobra.Command, at *engine.Point) {
-	cmd.Flags().StringVar(&at.Sandbox, "sandbox", "", "the sandbox's `name` (default: the one that the step ran in)")
-	backendFlag(cmd, &at.Backend, asBefore)
-}
-
 func (a *app) cpCommand() *cobra.Command {
 	var at engine.Point
 	cmd := &cobra.Command{

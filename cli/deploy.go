@@ -32,7 +32,7 @@ is healthy; it replaces all of the old one's settings.
 
 With no server named, one is started on this machine, and runs for as long as anything
 is deployed. A server's token goes in BELAY_DEPLOY_TOKEN.`,
-		Example: "  belay deploy nginx:1.27 --name web --port 8080:80 --health /\n  belay deploy --file request.json --environment staging",
+		Example: "  belay deploy nginx:1.27 --name web --port 8080:80 --health /",
 		RunE: a.withOwnStore(func(ctx context.Context, e *engine.Engine, args []string) error {
 			req, archive, err := flags.request(args)
 			if err != nil {
@@ -115,7 +115,7 @@ func (a *app) withDeployClient(ctx context.Context, e *engine.Engine, use func(*
 
 func (a *app) deployLsCommand() *cobra.Command {
 	return a.jsonFlag(&cobra.Command{
-		Use: "ls", Short: "List deployments", Example: "  belay deploy ls --environment staging", Args: takes(0, 0),
+		Use: "ls", Short: "List deployments", Example: "  belay deploy ls", Args: takes(0, 0),
 		RunE: a.withOwnStore(func(ctx context.Context, e *engine.Engine, _ []string) error {
 			return a.withDeployClient(ctx, e, func(client *deployapi.Client) error {
 				list, err := client.List(ctx)
@@ -136,7 +136,7 @@ func (a *app) deployLogsCommand() *cobra.Command {
 	var tail int
 	var follow bool
 	cmd := &cobra.Command{
-		Use: "logs NAME", Short: "Show a deployment's output", Example: "  belay deploy logs web --tail 20 -f", Args: takes(1, 1),
+		Use: "logs NAME", Short: "Show a deployment's output", Example: "  belay deploy logs web --tail 20", Args: takes(1, 1),
 		RunE: a.withOwnStore(func(ctx context.Context, e *engine.Engine, args []string) error {
 			return a.withDeployClient(ctx, e, func(client *deployapi.Client) error {
 				logs, err := client.Logs(ctx, args[0], tail, follow)

@@ -96,3 +96,9 @@ func (f *startFlags) options() (opts engine.StartOptions, err error) {
 	opts.ID = f.id
 	return opts, err
 }
+
+// pointFlags adds the flags that narrow down RUN STEP.
+func pointFlags(cmd *cobra.Command, at *engine.Point) {
+	cmd.Flags().StringVar(&at.Sandbox, "sandbox", "", "the sandbox's `name` (default: the one that the step ran in)")
+	backendFlag(cmd, &at.Backend, asBefore)
+}

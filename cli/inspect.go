@@ -48,7 +48,7 @@ func ago(t time.Time) string {
 func (a *app) showCommand() *cobra.Command {
 	return a.jsonFlag(&cobra.Command{
 		Use: "show RUN", Short: "Describe a run and its steps", Args: takes(1, 1),
-		Example: "  belay show nightly\n  belay show nightly --json | jq '.steps[].output'",
+		Example: "  belay show nightly\n  belay show nightly --json   # with each step's output",
 		RunE: a.withEngine(func(ctx context.Context, e *engine.Engine, args []string) error {
 			run, err := e.Inspect(ctx, args[0])
 			if err != nil {

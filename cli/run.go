@@ -109,7 +109,7 @@ func (a *app) approveCommand() *cobra.Command {
 		Use: "approve RUN STEP", Short: "Answer a step that is waiting for approval, and go on", Args: takes(2, 2),
 		Long: `Approve a step that is waiting, and go on with the run. With --reject the step
 fails; in a gate's check, the comment is then the feedback for the next attempt.`,
-		Example: "  belay approve nightly review\n  belay approve nightly review --reject --comment 'keep the old flag'",
+		Example: "  belay approve nightly review\n  belay approve nightly sign-off --reject --comment 'keep the old flag' --no-resume",
 		RunE: func(cmd *cobra.Command, args []string) error {
 			opts, err := flags.options()
 			if err != nil {

@@ -18,7 +18,6 @@ import (
 	"github.com/rs/zerolog"
 	"github.com/spf13/cobra"
 	"golang.org/x/sync/errgroup"
-	"golang.org/x/term"
 
 	"github.com/belay-run/belay/backends/fake"
 	"github.com/belay-run/belay/backends/local"
@@ -62,23 +61,6 @@ It also takes your deployments and carries their traffic; with --deploy, a team'
 	flags.StringVar(&opts.deployConfig, "deploy", "", "take deployments to the environments that this config `file` declares")
 	flags.BoolVar(&opts.whileDeployed, "while-deployed", false, "exit once nothing is deployed")
 	return cmd
-}
-
-func levelFlag(cmd *cobra.Command, level *string) {
-	cmd.Flags().StringVar(level, "log-level", "info", "log from this `level` up: debug, info, warn or error")
-}
-
-// logger writes to stderr: as JSON, unless that is a terminal.
-func logger(levelName string) (zerolog.Logger, error) {
-	level, err := zerolog.ParseLevel(levelName)
-	if err != nil || level < zerolog.DebugLevel || level > zerolog.ErrorLevel {
-		return zerolog.Nop(), usagef("--log-level takes debug, info, warn or error, not %q", levelName)
-	}
-	log := zerolog.New(os.Stderr)
-	if term.IsTerminal(int(os.Stderr.Fd())) {
-		log = zerolog.New(zerolog.ConsoleWriter{Out: os.Stderr, NoColor: os.Getenv("NO_COLOR") != ""})
-	}
-	return log.Level(level).With().Timestamp().Logger(), nil
 }
 
 func (opts *serveOptions) check() error {

@@ -41,14 +41,14 @@ there is kept. The exit status is the command's.`,
 			if isTerminal(os.Stdin) && isTerminal(os.Stdout) {
 				command.Terminal, command.Env = followTerminal(ctx), map[string]string{"TERM": cmp.Or(os.Getenv("TERM"), "xterm")}
 			}
-			status, err := e.Exec(ctx, at, command, func() {
+			status, err := e.Exec(ctx, at, command, engine.ExecOptions{Stdout: a.stdout, Stderr: a.stderr, Ready: func() {
 				if a.progress.close(); command.Terminal == nil {
 					return
 				}
 				if saved, err := term.MakeRaw(0); err == nil {
 					restore = func() { _ = term.Restore(0, saved) }
 				}
-			}, a.stdout, a.stderr)
+			}})
 			if err == nil && status != 0 {
 				return commandStatus(status)
 			}

@@ -147,7 +147,7 @@ func (e *Engine) ignoreFilter(wf *workflow.Workflow, source string) (hostfs.Filt
 		}
 	}
 	matcher := gitignore.NewMatcher(patterns)
-	store, err := os.Stat(e.Store.Dir())
+	store, err := os.Stat(e.Store.Home())
 	if err != nil {
 		return nil, err
 	}

@@ -18,15 +18,15 @@ import (
 
 // DiffOptions narrows down a comparison.
 type DiffOptions struct {
-	// Since is the step whose files to compare with, or Start. By default they
+	// Since is the step whose files to compare with, or Beginning. By default they
 	// are those that the point's own step began with.
 	Since string
 	// Dir leaves out what is not below it. For a patch it defaults to the working directory.
 	Dir string
 }
 
-// Start is the DiffOptions.Since that means the files before any step ran.
-const Start = "^"
+// Beginning is the DiffOptions.Since that means the files before any step ran.
+const Beginning = "^"
 
 // Change is a path that differs between two points. A time alone is no difference.
 type Change struct {
@@ -144,7 +144,7 @@ func (e *Engine) newComparison(ctx context.Context, at Point, opts DiffOptions) 
 // since returns the snapshot that a comparison starts from.
 func (r *Run) since(where place, step string) (container.SnapshotRef, error) {
 	switch step {
-	case Start:
+	case Beginning:
 		return r.initial[where.sandbox], nil
 	case "":
 		if where.step.Status == Skipped {

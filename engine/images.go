@@ -21,7 +21,7 @@ func (x *execution) prepareImages(ctx context.Context, scope *workflow.Scope) er
 		x.busy("%s", what)
 		progress := func(done, total int64) { x.emit(Event{Kind: EventBusy, Message: what, Done: done, Total: total}) }
 		var err error
-		if pinned, ok := x.run.Images[sandbox.Name]; ok {
+		if pinned := x.pinned(sandbox.Name); pinned != "" {
 			_, err = x.backend.PrepareImage(ctx, pinned, progress)
 		} else if pinned, err = x.pin(ctx, sandbox, scope, progress); err == nil {
 			_, err = x.record(ctx, &imagePinned{sandbox.Name, pinned})
@@ -31,6 +31,13 @@ func (x *execution) prepareImages(ctx context.Context, scope *workflow.Scope) er
 		}
 	}
 	return nil
+}
+
+// pinned returns a sandbox's image, if that has been recorded.
+func (x *execution) pinned(sandbox string) string {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	return x.run.Images[sandbox]
 }
 
 func (x *execution) pin(ctx context.Context, sandbox *workflow.Sandbox, scope *workflow.Scope, progress func(done, total int64)) (string, error) {
@@ -50,7 +57,7 @@ func (x *execution) pin(ctx context.Context, sandbox *workflow.Sandbox, scope *w
 func (x *execution) pinLab(ctx context.Context, sandbox *workflow.Sandbox, progress func(done, total int64)) (string, error) {
 	preparer, ok := x.backend.(container.LabPreparer)
 	if !ok {
-		return "", invalid("the %s backend runs no Compose labs; use the Docker backend", x.run.Backend)
+		return "", invalid("this backend runs no Compose labs; use the local or the Docker backend")
 	}
 	project := *sandbox.Spec.Compose
 	project.Files, project.EnvFiles = hostPaths(x.run.File, project.Files), hostPaths(x.run.File, project.EnvFiles)

@@ -87,7 +87,7 @@ func (e *Engine) amend(ctx context.Context, ref container.SnapshotRef, change fu
 
 func (b *branch) specOf(sandbox *workflow.Sandbox) (spec container.ContainerSpec, err error) {
 	spec = sandbox.Spec
-	spec.Image, spec.Compose = b.run.Images[sandbox.Name], nil
+	spec.Image, spec.Compose = b.pinned(sandbox.Name), nil
 	spec.Snapshot.MaxBytes = cmp.Or(b.attached.MaxSnapshotBytes, spec.Snapshot.MaxBytes)
 	spec.Env, err = render(b.scope, sandbox.Env)
 	return spec, err

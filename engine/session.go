@@ -177,11 +177,9 @@ func (s *Session) Fork(ctx context.Context, at string) (*Session, error) {
 	if err != nil {
 		return nil, err
 	}
-	next := new(Step) // matches no record, so that all are kept
+	next := &Step{ID: "/"} // matches no record, so that all are kept
 	if steps, i := parent.top.children, slices.Index(parent.top.children, where.step); i+1 < len(steps) {
 		next = steps[i+1]
-	} else {
-		next.ID = "/"
 	}
 	started := &runStarted{Session: true, Origin: &Origin{parent.ID, where.step.ID}, Copies: parent.start.Copies}
 	if started.Inherited, err = inheritance(parent, records, next, s.b.wf, s.b.wf); err != nil {

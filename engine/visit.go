@@ -49,10 +49,16 @@ func (e *Engine) visit(ctx context.Context, run *Run, backendName string, where 
 	})
 }
 
-// Exec runs a command in a throwaway fork of the files at a point, with the
-// sandbox's own environment and network, and none of the run's secrets. It
-// calls started just before, and returns the exit status.
-func (e *Engine) Exec(ctx context.Context, at Point, cmd container.Cmd, started func(), stdout, stderr io.Writer) (status int, err error) {
+// ExecOptions adjusts Exec. Any of them may be nil.
+type ExecOptions struct {
+	Stdout, Stderr io.Writer
+	// Ready is called once there is a sandbox, just before the command starts.
+	Ready func()
+}
+
+// Exec runs a command in a throwaway fork of the files at a point, with the sandbox's
+// own environment and network, and none of the run's secrets. It returns the exit status.
+func (e *Engine) Exec(ctx context.Context, at Point, cmd container.Cmd, opts ExecOptions) (status int, err error) {
 	run, err := e.Inspect(ctx, at.Run)
 	if err != nil {
 		return 0, err
@@ -62,13 +68,16 @@ func (e *Engine) Exec(ctx context.Context, at Point, cmd container.Cmd, started 
 		return 0, err
 	}
 	err = e.visit(ctx, run, at.Backend, where, false, func(backend Backend, h container.Handle) error {
-		started()
+		if opts.Ready != nil {
+			opts.Ready()
+		}
 		chunks, results, err := backend.Exec(ctx, h, cmd)
 		if err != nil {
 			return err
 		}
+		to := map[container.Stream]io.Writer{container.Stdout: cmp.Or(opts.Stdout, io.Discard), container.Stderr: cmp.Or(opts.Stderr, io.Discard)}
 		for chunk := range chunks {
-			_, _ = map[container.Stream]io.Writer{container.Stdout: stdout, container.Stderr: stderr}[chunk.Stream].Write(chunk.Data)
+			_, _ = to[chunk.Stream].Write(chunk.Data)
 		}
 		result := <-results
 		status = result.ExitCode

@@ -40,3 +40,21 @@ func TestLibraryExample(t *testing.T) {
 		testbed.Check(t, err)
 	}
 }
+
+func TestExamplesAreValid(t *testing.T) {
+	files, err := filepath.Glob(example(t, "*"))
+	testbed.Check(t, err)
+	testbed.Equal(t, "there are examples", len(files) > 0, true)
+	for _, file := range files {
+		newUser(t).belay("validate", file)
+	}
+}
+
+func TestApprovalExample(t *testing.T) {
+	t.Parallel()
+	u := newUser(t, "local")
+	u.fails(4, "run", example(t, "approval"), "--id", "notes")
+	testbed.Contains(t, u.belay("cp", "notes:draft/1/write:NOTES.txt", "-"), "Release notes")
+	u.fails(4, "approve", "notes", "draft/1/review", "--reject", "--comment", "Mention the new flag.")
+	testbed.Contains(t, u.belay("approve", "notes", "draft/2/review"), "publishing once", "Mention the new flag.")
+}

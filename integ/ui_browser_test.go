@@ -73,6 +73,13 @@ func (b tab) shoot(name string) {
 
 func row(step string) string { return fmt.Sprintf(`.row[data-step=%q]`, step) }
 
+// choose clicks on a step, and then on one of its tabs.
+func (b tab) choose(step, name string) {
+	b.Helper()
+	b.do(click(row(step)), holds(`location.hash.includes(encodeURIComponent(%[1]q)) && document.querySelector("h2").textContent === %[1]q`, step))
+	b.do(click("."+name+"-tab"), shows(`[role=tab][aria-selected=true]`, name))
+}
+
 // TestSlowUITour also takes the README's screenshot, as ui.png.
 func TestSlowUITour(t *testing.T) {
 	u := newUser(t, "local")
@@ -92,7 +99,9 @@ func TestSlowUITour(t *testing.T) {
 	_, err := chromedp.Call(b.ctx, emulation.SetEmulatedMedia, emulation.SetEmulatedMediaParams{Features: []*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: "dark"}}})
 	testbed.Check(t, err)
 	b.do(click(row("tune")+" .twist"), holds(`!document.querySelector(%q)`, row("tune/0")), click(row("tune")+" .fork"), shows(".facts", "forked from median at tune"))
-	b.do(shows(".row.inherited", "fix"), click(row("tune/0/bench")), click(".output-tab"), shows(".output", `"ms":`), shows(".output", "date +%s%N"))
+	b.do(shows(".row.inherited", "fix"))
+	b.choose("tune/0/bench", "output")
+	b.do(shows(".output", `"ms":`), shows(".output", "date +%s%N"))
 	b.shoot("dark")
 
 	b.do(click(".question input"), chromedp.KeyEvent("too slow"), click(".reject"), shows(".pill", "failed"), shows(".banner.failed", "rejected: too slow"))
@@ -128,10 +137,12 @@ func TestSlowUIShowsCostAndConnections(t *testing.T) {
 	testbed.Check(t, os.CopyFS(u.home, os.DirFS("testdata/golden/v1")))
 	b := u.browse()
 	b.do(click(`.listed[href="#run=all"]`), shows("article > header", "$0.25, 120 tokens"), shows(".row", "$0.25"))
-	b.do(click(row("make")), click(".network-tab"), shows(".network", "denied.invalid:80"), shows(".network", "refused"))
+	b.choose("make", "network")
+	b.do(shows(".network", "denied.invalid:80"), shows(".network", "refused"))
 	b.shoot("network")
-	b.do(click(".output-tab"), shows(".output", "build.log"), click(row("change")), click(".log-tab"), shows("select", "attempt 2"))
-	b.do(click(".row:not(.holder):has(.tag + .tag)"), click(".output-tab"), shows(".output", "In all$0.25"))
+	b.do(click(".output-tab"), shows(".output", "build.log"), click(row("change")), shows("select", "attempt 2"))
+	b.choose("edit", "output")
+	b.do(shows(".output", "In all$0.25"))
 	b.shoot("cost")
 }
 

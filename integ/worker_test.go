@@ -243,6 +243,11 @@ func TestSlowWorkerlessRunMovesBetweenMachines(t *testing.T) {
 	testbed.Contains(t, second.belay("cancel", "killed"), "is cancelled")
 	testbed.Equal(t, "exit status", running.end(nil), 130)
 
+	inside := machineOf(t, s3)
+	inside.home = filepath.Join(inside.dir, "state")
+	inside.write("{version: 1, sandboxes: {dev: {image: host, copy: {.: .}}}, steps: [{id: a, run: ls}]}")
+	testbed.Equal(t, "what is copied from around the state directory", inside.belay("run", "w.yaml", "--store", "s3://belay/other"), "w.yaml\n")
+
 	blobs, _ := filepath.Glob(filepath.Join(s3.Dir, "team", "blobs", "sha256", "*"))
 	testbed.Check(t, os.WriteFile(blobs[0], []byte("damage"), 0o600))
 	stdout, _, status := first.try("verify", "--quarantine")
@@ -255,6 +260,26 @@ func TestSlowWorkerlessRunMovesBetweenMachines(t *testing.T) {
 	testbed.Contains(t, first.fails(2, "ls", "--store", "s3://absent"), "there is no bucket absent")
 	first.env = append(first.env, "AWS_SECRET_ACCESS_KEY=wrong")
 	testbed.Contains(t, first.fails(3, "ls"), "check AWS_ACCESS_KEY_ID")
+}
+
+func TestSlowWorkersAsTheDocsShowThem(t *testing.T) {
+	t.Parallel()
+	f := newFleet(t)
+	r := newReader(t, "localhost:7233", f.temporal)
+	r.env = append(r.env, f.s3.Env...)
+	out := r.types("belay init\n" + examplesIn(r.belay("worker", "--help")) + "\n" + commandsOf(pages(t)[workersPage]))
+	testbed.Contains(t, out, "run shared succeeded", "run big succeeded")
+}
+
+func TestSlowWorkersOfMakeCluster(t *testing.T) {
+	t.Parallel()
+	testbed.Tool(t, "temporal")
+	_, err := os.Stat("../bin/belay")
+	testbed.Need(t, "bin/belay (make build)", err)
+	u, s3, temporal := newUser(t, "local"), testbed.FreeAddress(t), testbed.FreeAddress(t)
+	testbed.Contains(t, u.shell(fmt.Sprintf(`S3_PORT=%s TEMPORAL_PORT=%s "$CHECKOUT/scripts/cluster" belay run "$CHECKOUT/examples/resume/belay.yaml" --temporal %s`,
+		s3[len("127.0.0.1:"):], temporal[len("127.0.0.1:"):], temporal)), "is with the workers", "each once")
+	testbed.Equal(t, "processes left", len(processesWith(temporal))+len(processesWith(s3)), 0)
 }
 
 func TestSlowWorkersOpenTheGoldenBucket(t *testing.T) {

@@ -72,6 +72,9 @@ func (s *Store) TempDir() (string, error) { return s.local.blobs.lease.dir() }
 // Dir returns the store's directory, or that of a bucket's cache.
 func (s *Store) Dir() string { return s.local.dir }
 
+// Home returns this machine's state directory. It is Dir, unless the store is Shared.
+func (s *Store) Home() string { return s.home.dir }
+
 // Shared reports whether the store is in a bucket, where other machines can reach it.
 func (s *Store) Shared() bool { return s.local != s.home }
 

@@ -67,7 +67,7 @@ func main() {
 	only := flag.String("only", "", "measure only the rows that match this `regexp`")
 	one := flag.Int("row", -1, "measure the row with this `index`, in this process")
 	flag.Parse()
-	all := slices.Concat(rows, scaleRows, serverRows, fleetRows)
+	all := slices.Concat(rows, scaleRows, serverRows, fleetRows, uiRows)
 	if *one >= 0 {
 		if err := measure(all[*one]); err != nil {
 			log.Fatal(err)

@@ -32,6 +32,10 @@ func (s *site) sessionWithTree() *engine.Session {
 	return session
 }
 
+func (s *site) run(steps string) {
+	must(s.engine().Start(s.ctx, s.workflow("", steps), engine.StartOptions{}))
+}
+
 // runUntilApproval runs steps that each add a small file, and stops before a last one.
 func (s *site) runUntilApproval(steps int) {
 	var text strings.Builder

@@ -129,7 +129,7 @@ func (s *server) diff(ctx context.Context, in diffInput) (diffResult, error) {
 	if err != nil {
 		return diffResult{}, err
 	}
-	at, opts := engine.Point{Run: run.ID, Step: latest(run, in.To)}, engine.DiffOptions{Since: cmp.Or(in.From, engine.Start)}
+	at, opts := engine.Point{Run: run.ID, Step: latest(run, in.To)}, engine.DiffOptions{Since: cmp.Or(in.From, engine.Beginning)}
 	text := newClip()
 	if in.Patch {
 		err = s.engine.Patch(ctx, at, opts, text)

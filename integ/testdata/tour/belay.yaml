@@ -16,7 +16,7 @@ steps:
             sed -i 's/sort |/sort -n |/' median.sh
             [ "$ATTEMPT" = 1 ] && exit
             sed -i 's/^    END .*/    END {\n      low = int((NR + 1) \/ 2); high = int(NR \/ 2) + 1\n      print (value[low] + value[high]) \/ 2\n    }/' median.sh
-            echo '- median sorts by value, and averages the middle two.' > CHANGES.md
+            echo 'median sorts by value, and averages the middle two.' > CHANGES.md
       check: [{id: test, run: ./test.sh}]
   - id: tune
     foreach:

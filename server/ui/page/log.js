@@ -29,7 +29,7 @@ export function log(run, step, attempt, signal) {
         fill(text, paint(pieces), next.error && note(next.error));
         if (atEnd) text.scrollTop = before && before <= windowBytes ? 0 : text.scrollHeight;
         const go = (label, to, useful) => h(`button.${label.toLowerCase()}`, { disabled: !useful, onmousedown: () => read(to), onclick: (event) => event.detail || read(to) }, label);
-        fill(pager, h("span", `${size(end - start)} from ${size(start)}, of ${size(total)}`),
+        fill(pager, h("span", before ? `${size(end - start)} of ${size(total)}, from byte ${start.toLocaleString("en")}` : `The last ${size(end - start)} of ${size(total)}`),
           go("Start", windowBytes, start), go("Earlier", Math.max(start, windowBytes), start), go("Later", end + windowBytes < total ? end + windowBytes : 0, before), go("End", 0, before));
         pager.hidden = !start && !before;
       }

@@ -64,10 +64,10 @@ export class RunView {
     const budget = [run.budget?.usd && dollars(run.budget.usd), run.budget?.tokens && count(run.budget.tokens, "token")].filter(Boolean).join(", ");
     if (this.#head.dataset.status !== run.status || !this.#head.querySelector(".facts")) {
       // Only then, so that no button is replaced while it is being pressed.
-      const active = run.status === "running" || run.status === "waiting";
+      const active = run.status === "running" || run.status === "waiting"; // an answer resumes it
       this.#head.dataset.status = run.status;
       fill(this.#head, h(".title", h("h1", run.id), h(`span.pill.${run.status}`, mark(run.status), words(run.status)), h(".actions",
-        !run.session && !["running", "succeeded"].includes(run.status) && this.#button(active ? ".resume" : ".resume.primary", "Resume", "resume"),
+        !run.session && !active && run.status !== "succeeded" && this.#button(".resume.primary", "Resume", "resume"),
         !run.session && active && this.#button(".cancel", "Cancel", "cancel"))), facts());
     }
     this.#head.querySelector(".facts").replaceWith(facts(

@@ -1,0 +1,2 @@
+services:
+  queue: {image: "${IMAGE}", profiles: [queue], environment: [MODE=$MODE]}
