@@ -51,7 +51,7 @@ func (w *withLabs) openLabs(ctx context.Context) (_ *compose.Backend, err error)
 		return w.labs, nil
 	}
 	store, progress := w.backends.store, w.backends.progress
-	runtime, dir, err := local.OpenEphemeralRuntime(ctx, store, w.request.Label)
+	runtime, err := local.OpenEphemeralRuntime(ctx, store, w.request.Label)
 	if err != nil {
 		return nil, err
 	}
@@ -61,7 +61,7 @@ func (w *withLabs) openLabs(ctx context.Context) (_ *compose.Backend, err error)
 			progress.warn(message)
 		}
 	}))
-	server, err := dockerapi.New(ctx, dockerapi.Config{Runtime: runtime, Store: store, Dir: dir, Ephemeral: true, Log: warnings, Version: version()})
+	server, err := dockerapi.New(ctx, dockerapi.Config{Runtime: runtime, Store: store, Log: warnings, Version: version()})
 	if err != nil {
 		return nil, err
 	}

@@ -146,13 +146,13 @@ func (s *serving) dockerAPI(ctx context.Context) (_ *dockerapi.Server, err error
 	if s.docker != nil {
 		return s.docker, nil
 	}
-	simulated := s.backend == "fake"
-	config := dockerapi.Config{Store: s.store, Dir: dockerapi.DirOf(s.store), Ephemeral: simulated, Simulated: simulated, Log: s.log, Version: version()}
-	if simulated {
-		config.Runtime = fake.NewRuntime()
-		config.Dir, err = s.store.TempDir()
+	config := dockerapi.Config{Store: s.store, Log: s.log, Version: version()}
+	if s.backend == "fake" {
+		var dir string
+		dir, err = s.store.TempDir()
+		config.Runtime = fake.NewRuntime(dir)
 	} else if err = s.probeLocal(s.store); err == nil {
-		config.Runtime, err = local.OpenRuntime(ctx, s.store, config.Dir)
+		config.Runtime, err = local.OpenRuntime(ctx, s.store)
 	}
 	if err != nil {
 		return nil, err

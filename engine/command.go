@@ -14,6 +14,7 @@ import (
 
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/engine/workflow"
+	"github.com/belay-run/belay/internal/ctxio"
 )
 
 // maxBackoff is where doubling the wait between attempts stops.
@@ -35,7 +36,7 @@ func (b *branch) runCommand(ctx context.Context, id string, step *workflow.Step)
 			return stepError(id, err)
 		}
 		b.busy("waiting %s to retry %s", backoff, id)
-		if err := cmp.Or(b.draining(), sleep(ctx, backoff)); err != nil {
+		if err := cmp.Or(b.draining(), ctxio.Sleep(ctx, backoff)); err != nil {
 			return err
 		}
 	}

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/belay-run/belay/container"
+	"github.com/belay-run/belay/internal/ctxio"
 	"github.com/belay-run/belay/internal/fault"
 	"github.com/belay-run/belay/state"
 )
@@ -28,21 +29,12 @@ func (e *Engine) pollInterval() time.Duration {
 	return pollInterval
 }
 
-func sleep(ctx context.Context, pause time.Duration) error {
-	select {
-	case <-time.After(pause):
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
 // watchForCancel returns a context that ends, with the cause ErrCancelled, when the run is asked to stop.
 func (e *Engine) watchForCancel(ctx context.Context, id string) (_ context.Context, stop func()) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	var watcher sync.WaitGroup
 	watcher.Go(func() {
-		for sleep(ctx, e.pollInterval()) == nil {
+		for ctxio.Sleep(ctx, e.pollInterval()) == nil {
 			if _, err := e.Store.ReadRunFile(ctx, id, cancelFile); err == nil {
 				_ = e.Store.RemoveRunFile(ctx, id, cancelFile) // or the next holder does
 				cancel(ErrCancelled)
@@ -67,7 +59,7 @@ func (e *Engine) Cancel(ctx context.Context, id string) (*Run, error) {
 			return nil, e.explain(ctx, id, err)
 		}
 		journal, run, err := e.hold(ctx, id)
-		if errors.Is(err, state.ErrRunHeld) && sleep(ctx, pollInterval) == nil {
+		if errors.Is(err, state.ErrRunHeld) && ctxio.Sleep(ctx, pollInterval) == nil {
 			continue
 		}
 		if err != nil {

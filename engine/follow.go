@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/belay-run/belay/container"
+	"github.com/belay-run/belay/internal/ctxio"
 )
 
 // follower turns the records that workers write into events.
@@ -50,7 +51,7 @@ func (e *Engine) Follow(ctx context.Context, from *Run) (*Run, error) {
 			f.claimed = true
 			e.observe(Event{Kind: EventWarning, Run: from.ID, Message: "no worker has taken the run up yet; is one that has this store free on the queue " + from.Fleet.Queue + "?"})
 		}
-		if err := sleep(ctx, followInterval); err != nil {
+		if err := ctxio.Sleep(ctx, followInterval); err != nil {
 			return from, err
 		}
 	}

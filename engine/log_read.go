@@ -11,6 +11,7 @@ import (
 
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/engine/internal/steplog"
+	"github.com/belay-run/belay/internal/ctxio"
 	"github.com/belay-run/belay/internal/fault"
 	"github.com/belay-run/belay/state"
 )
@@ -64,7 +65,7 @@ func (e *Engine) Logs(ctx context.Context, id string, opts LogOptions, fn func(E
 		if !opts.Follow || !more {
 			return nil
 		}
-		if err := sleep(ctx, e.pollInterval()); err != nil {
+		if err := ctxio.Sleep(ctx, e.pollInterval()); err != nil {
 			return err
 		}
 	}

@@ -13,6 +13,7 @@ import (
 
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/engine/internal/steplog"
+	"github.com/belay-run/belay/internal/ctxio"
 )
 
 // maxSharedLogBytes is about how much of a running attempt's log other machines can see.
@@ -30,7 +31,7 @@ func (x *execution) shareLog(ctx context.Context, w *logWriter, seq int) (stop f
 	var sender sync.WaitGroup
 	var pieces []string
 	sender.Go(func() {
-		for sent := int64(0); sent < maxSharedLogBytes && sleep(sharing, sharedPollInterval) == nil; {
+		for sent := int64(0); sent < maxSharedLogBytes && ctxio.Sleep(sharing, sharedPollInterval) == nil; {
 			w.mu.Lock()
 			file, written := w.file, w.written
 			w.mu.Unlock()

@@ -12,6 +12,7 @@ import (
 	"go.opentelemetry.io/otel/propagation"
 
 	"github.com/belay-run/belay/engine/workflow"
+	"github.com/belay-run/belay/internal/ctxio"
 	"github.com/belay-run/belay/internal/fstree"
 )
 
@@ -94,7 +95,7 @@ func (a *assignment) watch(ctx context.Context) (_ context.Context, stop func())
 	ctx, cancel := context.WithCancelCause(ctx)
 	var watcher sync.WaitGroup
 	watcher.Go(func() {
-		for sleep(ctx, sharedPollInterval) == nil {
+		for ctxio.Sleep(ctx, sharedPollInterval) == nil {
 			_ = a.shared.refresh(ctx, time.Now().Add(-sharedPollInterval/2)) // an append finds out what is wrong
 			if err := a.shared.look(a.stillOwn); err != nil {
 				cancel(err)

@@ -28,7 +28,7 @@ type daemon struct {
 
 // newDaemon starts one, with more settings as JSON, and points DOCKER_HOST at it.
 func newDaemon(t *testing.T, config string) *daemon {
-	dir, err := os.MkdirTemp("", "dockerd-") // a test's own directory is too long for sockets
+	dir, err := os.MkdirTemp("", "dockerd-") //nolint:usetesting // a test's own directory is too long for sockets
 	testbed.Check(t, err)
 	d := &daemon{T: t, dir: dir}
 	testbed.WriteFiles(t, dir, map[string]string{"daemon.json": config})

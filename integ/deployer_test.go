@@ -116,7 +116,7 @@ func newDeployer(t *testing.T, backend, config string, env ...string) *deployer 
 	if !strings.Contains(top, "rollout:") {
 		top += "\nrollout: {settle: 300ms}"
 	}
-	d.api, d.env = "http://"+testbed.FreeAddress(t), append(env, "TOKEN_SECRET="+tokenSecret, "PASSWORD=password")
+	d.api, d.env = "http://"+testbed.FreeAddress(t), append([]string{"TOKEN_SECRET=" + tokenSecret, "PASSWORD=password"}, env...)
 	testbed.WriteFiles(t, d.dir, map[string]string{"data/file": "mounted", "deploy.yaml": fmt.Sprintf(`
 version: 1
 listen: %s

@@ -200,3 +200,12 @@ func (u *user) wantNothingLeft(id, backend string) {
 		}
 	}
 }
+
+// newOrdinaryUser is newUser for one who is not root, and has no Docker.
+func newOrdinaryUser(t *testing.T, subordinate bool) *user {
+	account := testbed.NewOrdinary(t, subordinate)
+	return &user{
+		T: t, dir: account.Home, home: filepath.Join(account.Home, "state"),
+		through: account.Prefix, env: []string{"DOCKER_HOST=unix://" + filepath.Join(account.Home, "no.sock")},
+	}
+}

@@ -19,6 +19,7 @@ import (
 
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/internal/bucket"
+	"github.com/belay-run/belay/internal/ctxio"
 	"github.com/belay-run/belay/internal/fault"
 )
 
@@ -163,7 +164,7 @@ func (s *bucketStore) condemn(ctx context.Context, objects []bucket.Object) (c c
 			busy, _, err = s.session.alive(ctx, other.Session)
 		}
 		if busy {
-			err = cmp.Or(sleep(ctx, pollInterval), bucket.ErrPrecondition)
+			err = cmp.Or(ctxio.Sleep(ctx, pollInterval), bucket.ErrPrecondition)
 		} else if err == nil {
 			etag, err = c.write(ctx, s.bucket, etag)
 		}
@@ -189,7 +190,7 @@ func (s *bucketStore) askSessions(ctx context.Context, c collection, keep func(d
 		id := path.Base(o.Key)
 		alive, last, err := s.session.alive(ctx, id)
 		for ; alive && last.Seen != c.ID; alive, last, err = s.session.alive(ctx, id) {
-			if err := sleep(ctx, pollInterval); err != nil {
+			if err := ctxio.Sleep(ctx, pollInterval); err != nil {
 				return false, err
 			}
 		}

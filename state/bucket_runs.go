@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/belay-run/belay/internal/bucket"
+	"github.com/belay-run/belay/internal/ctxio"
 	"github.com/belay-run/belay/internal/fault"
 )
 
@@ -59,7 +60,7 @@ func errHeld(id string) error { return fault.Newf(ErrRunHeld, "run %s is held by
 func (j *SharedJournal) hold(ctx context.Context) (*heldJournal, error) {
 	session := j.store.session
 	own, err := session.name(ctx)
-	for firstBeat := 0; err == nil; err = sleep(ctx, pollInterval) {
+	for firstBeat := 0; err == nil; err = ctxio.Sleep(ctx, pollInterval) {
 		h, etag, err := j.holder(ctx)
 		if err != nil {
 			return nil, err

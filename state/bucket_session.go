@@ -18,6 +18,7 @@ import (
 
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/internal/bucket"
+	"github.com/belay-run/belay/internal/ctxio"
 	"github.com/belay-run/belay/internal/dirlock"
 	"github.com/belay-run/belay/internal/fault"
 )
@@ -101,7 +102,7 @@ func (s *session) begin(ctx context.Context) error {
 	life, end := context.WithCancel(context.WithoutCancel(ctx))
 	var beats sync.WaitGroup
 	beats.Go(func() {
-		for sleep(life, beatInterval) == nil {
+		for ctxio.Sleep(life, beatInterval) == nil {
 			_ = s.beat(life, true) // ensure reports on it, when it matters
 		}
 	})
@@ -115,7 +116,7 @@ func (s *session) machine() string {
 	boot, _ := os.ReadFile("/proc/sys/kernel/random/boot_id") // only Linux has it
 	var st unix.Stat_t
 	_ = unix.Stat(s.cache.dir, &st)
-	return digest.FromString(fmt.Sprint(host, boot, st.Dev, st.Ino)).Encoded()[:16]
+	return digest.FromString(fmt.Sprint(host, string(boot), st.Dev, st.Ino)).Encoded()[:16]
 }
 
 // beat renews the session, and then looks for a collection. One that begins later will find the session.
@@ -227,7 +228,7 @@ func (s *session) pin(ctx context.Context, d digest.Digest) (known bool, err err
 		if free {
 			return known, nil
 		}
-		if err := cmp.Or(sleep(ctx, pollInterval), s.beat(ctx, true)); err != nil {
+		if err := cmp.Or(ctxio.Sleep(ctx, pollInterval), s.beat(ctx, true)); err != nil {
 			return false, err
 		}
 	}
@@ -253,13 +254,4 @@ func (s *session) close() error {
 	_ = s.bucket.Delete(ctx, sessionsPrefix+s.id) // or it lapses
 	s.id, s.stop, s.renewed, s.broken, s.pinned, s.condemned = "", nil, time.Time{}, nil, nil, nil
 	return nil
-}
-
-func sleep(ctx context.Context, pause time.Duration) error {
-	select {
-	case <-time.After(pause):
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
 }

@@ -14,13 +14,16 @@ import (
 	"github.com/belay-run/belay/internal/lifecycle"
 )
 
-// NewRuntime returns a runtime for package dockerapi that lives in memory.
+// NewRuntime returns a runtime for package dockerapi that lives in memory. The server
+// on it keeps its volumes in dir, and for a pull makes up an empty image.
 //
 // It runs no programs, but acts out a few: cat, echo, env, exit, false, sleep,
 // touch, true, and a sh that joins them with ";" and "&&". Any other does nothing
 // until its container is signalled, and cannot be an exec. Containers start
 // with no files, and have no mounts and no network.
-func NewRuntime() lifecycle.Runtime { return &runtime{boxes: map[string]*box{}} }
+func NewRuntime(dir string) lifecycle.Handle {
+	return lifecycle.Opened{Runtime: &runtime{boxes: map[string]*box{}}, Dir: dir, Ephemeral: true, Simulated: true}.Handle()
+}
 
 type runtime struct {
 	running sync.WaitGroup

@@ -25,6 +25,7 @@ import (
 
 	"github.com/belay-run/belay/backends/internal/sandbox"
 	"github.com/belay-run/belay/container"
+	"github.com/belay-run/belay/internal/catalog"
 	"github.com/belay-run/belay/internal/fault"
 	"github.com/belay-run/belay/internal/lifecycle"
 	"github.com/belay-run/belay/state"
@@ -111,16 +112,19 @@ func (b *Backend) Capabilities() container.Caps {
 func Unshare() error { return unshare() }
 
 // OpenRuntime returns a runtime for package dockerapi, which keeps its containers
-// in dir and takes their images from store. They run in the care of a second
-// process, and outlive both the runtime and this process.
-func OpenRuntime(ctx context.Context, store *state.Store, dir string) (lifecycle.Runtime, error) {
-	return openRuntime(ctx, store, dir, false)
+// and their images in store. They run in the care of a second process, and
+// outlive both the runtime and this process.
+func OpenRuntime(ctx context.Context, store *state.Store) (lifecycle.Handle, error) {
+	dir := filepath.Join(store.Dir(), catalog.Dir)
+	opened, err := openRuntime(ctx, store, dir, false)
+	return lifecycle.Opened{Runtime: opened, Dir: dir}.Handle(), err
 }
 
 // OpenEphemeralRuntime is OpenRuntime for containers that end with the runtime, or with
-// this process. It picks the directory, which goes with them, and which a Backend of runID sweeps.
-func OpenEphemeralRuntime(ctx context.Context, store *state.Store, runID string) (_ lifecycle.Runtime, dir string, err error) {
-	return openEphemeralRuntime(ctx, store, runID)
+// this process. A Backend of runID sweeps what is then left of them.
+func OpenEphemeralRuntime(ctx context.Context, store *state.Store, runID string) (lifecycle.Handle, error) {
+	opened, dir, err := openEphemeralRuntime(ctx, store, runID)
+	return lifecycle.Opened{Runtime: opened, Dir: dir, Ephemeral: true}.Handle(), err
 }
 
 // Shortfalls describes what sandboxes lack for want of root, each with its fix.

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -66,6 +67,13 @@ func (l *lab) host(m *meter, script string) string {
 		m.peak = peak
 	}
 	return strings.TrimSpace(out.String())
+}
+
+func (l *lab) fetch(url string) string {
+	resp, err := http.DefaultClient.Do(must(http.NewRequestWithContext(l.ctx, http.MethodGet, url, nil)))
+	check(err)
+	defer resp.Body.Close()
+	return strings.TrimSpace(string(must(io.ReadAll(resp.Body))))
 }
 
 func dirSize(dir string) (size int64) {

@@ -10,7 +10,6 @@ import (
 	"os"
 	"path/filepath"
 	"strconv"
-	"strings"
 	"time"
 
 	dockerimage "github.com/docker/docker/api/types/image"
@@ -69,12 +68,6 @@ func (r *rollouts) deployHealthy() string {
 	return must(r.deploy(30, func(file string) { _ = os.WriteFile(file, nil, 0o644) })).URL // or it fails its checks
 }
 
-func (r *rollouts) serving(url string) string {
-	resp := must(http.DefaultClient.Do(must(http.NewRequestWithContext(r.ctx, http.MethodGet, url, nil))))
-	defer resp.Body.Close()
-	return strings.TrimSpace(string(must(io.ReadAll(resp.Body))))
-}
-
 func switchRow(l *lab) []contender {
 	return onBothEnvironments(l, func(r *rollouts, m *meter) {
 		url, waiting, ended := r.deployHealthy(), make(chan string), make(chan error)
@@ -82,7 +75,7 @@ func switchRow(l *lab) []contender {
 		file := <-waiting
 		time.Sleep(500 * time.Millisecond) // by when it listens
 		m.time(func() {
-			for check(os.WriteFile(file, nil, 0o644)); r.serving(url) != filepath.Base(file); {
+			for check(os.WriteFile(file, nil, 0o644)); r.fetch(url) != filepath.Base(file); {
 				time.Sleep(time.Millisecond)
 			}
 		})

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -81,10 +80,8 @@ func (c *cluster) worker(machine, stall string) (fetched func() int64, kill func
 	cmd := c.on(machine, "worker", inBucket, "--temporal", c.temporal, "--metrics", metrics, "--secret", "STALL")
 	cmd.Env = append(cmd.Env, "STALL="+stall)
 	return func() int64 {
-		resp := must(http.DefaultClient.Do(must(http.NewRequestWithContext(c.ctx, http.MethodGet, "http://"+metrics+"/metrics", nil))))
-		defer resp.Body.Close()
 		var bytes float64
-		_, rest, _ := strings.Cut(string(must(io.ReadAll(resp.Body))), "\nbelay_store_downloaded_bytes_total ")
+		_, rest, _ := strings.Cut(c.fetch("http://"+metrics+"/metrics"), "\nbelay_store_downloaded_bytes_total ")
 		must(fmt.Sscan(rest, &bytes))
 		return int64(bytes)
 	}, c.start(metrics, cmd)

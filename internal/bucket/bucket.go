@@ -25,8 +25,11 @@ import (
 // ErrPrecondition marks a conditional write that was refused.
 var ErrPrecondition = errors.New("precondition failed")
 
-// Downloaded and Uploaded count the bytes of objects that this process has moved.
-var Downloaded, Uploaded atomic.Int64
+// The bytes of objects that this process has moved.
+var (
+	Downloaded atomic.Int64
+	Uploaded   atomic.Int64
+)
 
 // Until a server has answered once, it is more likely to be the wrong one than to be down.
 const firstPatience, patience = 2 * time.Second, 2 * time.Minute

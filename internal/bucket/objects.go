@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"io/fs"
 	"strings"
@@ -89,7 +90,9 @@ func (b *Bucket) Get(ctx context.Context, key string) (data []byte, found Object
 		data, err = io.ReadAll(io.LimitReader(body, maxSmallBytes))
 		return err
 	})
-	Downloaded.Add(int64(len(data)))
+	if Downloaded.Add(int64(len(data))); err == nil && found.Size > maxSmallBytes {
+		return nil, found, fmt.Errorf("%s has %d bytes, which is more than belay ever writes there", b.URL(key), found.Size)
+	}
 	return data, found, err
 }
 

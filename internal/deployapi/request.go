@@ -136,9 +136,9 @@ var (
 
 type problems []Problem
 
-func (all *problems) need(holds bool, field, format string, args ...any) {
+func (all *problems) need(holds bool, field, message string) {
 	if !holds && len(*all) < 50 {
-		*all = append(*all, Problem{field, fmt.Sprintf(format, args...)})
+		*all = append(*all, Problem{field, message})
 	}
 }
 

@@ -11,7 +11,7 @@ import (
 	"sync/atomic"
 )
 
-// BeforeSync, if set, hears of each file or directory that is about to be synced.
+// BeforeSync hears, if it is set, of each file or directory that is about to be synced.
 // With tree, all below it is too. Tests of power cuts hang on it.
 var BeforeSync atomic.Pointer[func(f *os.File, tree bool)]
 

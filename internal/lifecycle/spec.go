@@ -9,7 +9,7 @@ import (
 	"github.com/belay-run/belay/container"
 )
 
-// Host, as the container whose namespace to share, means the machine itself.
+// Host means the machine itself, as the container whose namespace to share.
 const Host = "host"
 
 // Spec is all that it takes to start a container.

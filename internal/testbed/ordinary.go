@@ -23,7 +23,7 @@ type Ordinary struct {
 // NewOrdinary makes a user, with subordinate IDs or without. It takes the machine's own root.
 func NewOrdinary(t testing.TB, subordinate bool) Ordinary {
 	t.Helper()
-	dir, err := os.MkdirTemp("/var/tmp", "belay-user-")
+	dir, err := os.MkdirTemp("/var/tmp", "belay-user-") //nolint:usetesting // no other user can enter a test's own
 	Check(t, err)
 	t.Cleanup(func() { Check(t, os.RemoveAll(dir)) })
 	o := Ordinary{Home: filepath.Join(dir, "home")}

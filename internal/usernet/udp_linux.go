@@ -41,7 +41,7 @@ func (l *Link) returnUDP(ctx context.Context, key flowKey, conn net.Conn) {
 	}()
 	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
 	const headers = 20 + 8
-	p, order := make([]byte, 16<<10), binary.BigEndian
+	p, order := make([]byte, mtu), binary.BigEndian
 	p[0], p[8], p[9] = 0x45, 64, unix.IPPROTO_UDP // version and length, time to live, protocol
 	copy(p[12:], key.remote.Addr().AsSlice())
 	copy(p[16:], key.guest.Addr().AsSlice())

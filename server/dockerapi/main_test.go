@@ -49,8 +49,8 @@ func (b *syncBuffer) String() string {
 func newAPI(t *testing.T) *api {
 	t.Helper()
 	t.Parallel()
-	a, runtime := &api{log: new(syncBuffer)}, fake.NewRuntime()
-	server, err := dockerapi.New(t.Context(), dockerapi.Config{Runtime: runtime, Store: testbed.Store(t), Dir: t.TempDir(), Ephemeral: true, Simulated: true, Log: zerolog.New(a.log)})
+	a, runtime := &api{log: new(syncBuffer)}, fake.NewRuntime(t.TempDir())
+	server, err := dockerapi.New(t.Context(), dockerapi.Config{Runtime: runtime, Store: testbed.Store(t), Log: zerolog.New(a.log)})
 	testbed.Check(t, err)
 	a.sdk, err = server.Client()
 	testbed.Check(t, err)

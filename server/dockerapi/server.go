@@ -16,7 +16,6 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/belay-run/belay/container"
-	"github.com/belay-run/belay/internal/catalog"
 	"github.com/belay-run/belay/internal/dirlock"
 	"github.com/belay-run/belay/internal/durable"
 	"github.com/belay-run/belay/internal/fault"
@@ -28,15 +27,9 @@ import (
 // Config describes a Server.
 type Config struct {
 	// Runtime comes from package local or package fake. The caller closes it after the server.
-	Runtime lifecycle.Runtime
-	// Store has the images.
+	Runtime lifecycle.Handle
+	// Store has the images. It must be the runtime's, if that has one.
 	Store *state.Store
-	// Dir has the volumes and records. One server uses it at a time. Unless that is Ephemeral, it must be DirOf the store.
-	Dir string
-	// Ephemeral stores no record, of containers or of images.
-	Ephemeral bool
-	// Simulated is for the fake runtime: a pull contacts no registry, and makes up an empty image.
-	Simulated bool
 	// Log gets each request, at the debug level, and each failure. It gets no body, query or header.
 	Log zerolog.Logger
 	// Version is the server's own.
@@ -60,13 +53,14 @@ type Server struct {
 
 // New takes up the containers that an earlier server left, running or not.
 func New(ctx context.Context, config Config) (*Server, error) {
-	if !config.Ephemeral && config.Dir != DirOf(config.Store) {
-		return nil, fault.Newf(container.ErrInvalid, "a server that is not ephemeral must use the directory %s", DirOf(config.Store))
+	on := lifecycle.Unwrap(config.Runtime)
+	if !on.Ephemeral && filepath.Dir(on.Dir) != config.Store.Dir() {
+		return nil, fault.Newf(container.ErrInvalid, "the server needs a runtime that was opened on its own store, %s", config.Store.Dir())
 	}
 	s := &Server{version: config.Version, log: config.Log, mux: http.NewServeMux()}
-	err := durable.MkdirAll(config.Dir)
-	if err == nil && !config.Ephemeral {
-		s.dir, err = dirlock.TryTake(config.Dir)
+	err := durable.MkdirAll(on.Dir)
+	if err == nil && !on.Ephemeral {
+		s.dir, err = dirlock.TryTake(on.Dir)
 	}
 	if errors.Is(err, dirlock.ErrInUse) {
 		return nil, fault.Newf(container.ErrUnavailable, "another server is using %s; use that one, or give this one a BELAY_HOME of its own", config.Store.Dir())
@@ -74,7 +68,7 @@ func New(ctx context.Context, config Config) (*Server, error) {
 		return nil, err
 	}
 	s.daemon, err = daemon.Open(ctx, daemon.Config{
-		Runtime: config.Runtime, Store: config.Store, Dir: config.Dir, Ephemeral: config.Ephemeral, Simulated: config.Simulated, Log: config.Log,
+		Runtime: on.Runtime, Store: config.Store, Dir: on.Dir, Ephemeral: on.Ephemeral, Simulated: on.Simulated, Log: config.Log,
 	})
 	if err != nil {
 		_ = s.dir.Close()
@@ -84,9 +78,6 @@ func New(ctx context.Context, config Config) (*Server, error) {
 	s.route()
 	return s, nil
 }
-
-// DirOf returns where a store keeps the containers, volumes and networks that last.
-func DirOf(store *state.Store) string { return filepath.Join(store.Dir(), catalog.Dir) }
 
 // Close ends the requests under way, and leaves containers to the runtime.
 func (s *Server) Close() error {

@@ -42,9 +42,10 @@ func (h *Host) Publish(wanted []lifecycle.Port) (taken []lifecycle.Port, err err
 func (h *Host) listen(port lifecycle.Port, address string) (io.Closer, net.Addr, error) {
 	var config net.ListenConfig
 	network := port.Protocol
-	if port.HostIP == "0.0.0.0" {
+	switch port.HostIP {
+	case "0.0.0.0":
 		network += "4" // else it would take the IPv6 port too, which may be asked for next
-	} else if port.HostIP == "::" {
+	case "::":
 		network += "6"
 	}
 	if port.Protocol == "udp" {

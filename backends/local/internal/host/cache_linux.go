@@ -23,7 +23,7 @@ import (
 	"github.com/belay-run/belay/state"
 )
 
-// LayersDir, in a store, starts the name of each directory of unpacked layers.
+// LayersDir starts the name of each directory of unpacked layers in a store.
 const LayersDir = "cache/layers-v1"
 
 // Layer is something to unpack. Its key is a kind, a dash, and the digest of what it is made from.

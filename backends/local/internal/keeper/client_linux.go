@@ -139,7 +139,8 @@ func (c *Client) Close() error {
 	if c.session == nil {
 		return nil
 	}
-	err := errors.Join(c.session.Close(), c.dir.Close())
+	_ = c.session.Close() // as it may be already, if its keeper died and no other could be joined
+	err := c.dir.Close()
 	if c.session = nil; c.config.Ephemeral && c.child != nil {
 		err = errors.Join(err, c.child.Wait())
 	}

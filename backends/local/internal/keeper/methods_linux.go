@@ -96,7 +96,7 @@ func (c *Client) Layer(ctx context.Context, root *lifecycle.Rootfs, layer io.Wri
 }
 
 func (c *Client) Connect(ctx context.Context, id string, endpoints []lifecycle.Endpoint) error {
-	return c.do(ctx, &request{Method: "Connect", ID: id, Endpoints: endpoints}, nil, nil)
+	return c.do(ctx, &request{Method: "SetEndpoints", ID: id, Endpoints: endpoints}, nil, nil)
 }
 
 func (c *Client) RemoveNetwork(ctx context.Context, id string) error {

@@ -202,7 +202,7 @@ func (s *server) call(ctx context.Context, req *request, input io.Reader, frames
 		result.Changes, err = r.Changes(ctx, req.Rootfs)
 	case "Layer":
 		err = stream(func(w io.Writer) error { return r.Layer(ctx, req.Rootfs, w) })
-	case "Connect":
+	case "SetEndpoints":
 		err = r.Connect(ctx, req.ID, req.Endpoints)
 	case "RemoveNetwork":
 		err = r.RemoveNetwork(ctx, req.ID)

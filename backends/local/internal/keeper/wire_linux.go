@@ -67,7 +67,10 @@ type frame struct {
 	Changes  []lifecycle.Change
 }
 
-var classes = []error{lifecycle.ErrNotRunning, lifecycle.ErrNoProgram, lifecycle.ErrNotRunnable, lifecycle.ErrReadOnly, container.ErrInvalid, fs.ErrNotExist}
+// classes may only grow, since a keeper can outlive the release that started it.
+var classes = []error{
+	lifecycle.ErrNotRunning, lifecycle.ErrNoProgram, lifecycle.ErrNotRunnable, lifecycle.ErrReadOnly, container.ErrInvalid, fs.ErrNotExist, container.ErrUnavailable,
+}
 
 func (f *frame) setErr(err error) {
 	if f.Last = true; err != nil {
@@ -79,7 +82,7 @@ func (f *frame) err() error {
 	switch {
 	case f.Err == "":
 		return nil
-	case f.Class == 0:
+	case f.Class == 0 || f.Class > len(classes):
 		return errors.New(f.Err)
 	}
 	return fault.Newf(classes[f.Class-1], "%s", f.Err)

@@ -187,11 +187,11 @@ func readFrames(file string, from, to int64, fn func(lifecycle.Chunk) error) err
 		_, err := io.ReadFull(r, header[:])
 		stream, size := int(header[0]), int(binary.BigEndian.Uint32(header[9:]))
 		if err != nil || stream < 1 || stream >= len(streams) || size > maxFrame {
-			return nil //nolint:nilerr // as above, or the end
+			return nil // as above, or the end
 		}
 		data = slices.Grow(data[:0], size)[:size]
 		if _, err := io.ReadFull(r, data); err != nil {
-			return nil //nolint:nilerr // as above
+			return nil // as above
 		}
 		if err := fn(lifecycle.Chunk{Stream: streams[stream], Time: time.Unix(0, int64(binary.BigEndian.Uint64(header[1:]))), Data: data}); err != nil {
 			return err

@@ -97,7 +97,7 @@ func (r *Runtime) ociSpec(t *task) (*specs.Spec, error) {
 	for i, m := range oci.Mounts {
 		switch {
 		case m.Destination == "/dev/shm" && m.Type == "tmpfs" && spec.ShmBytes > 0:
-			oci.Mounts[i].Options = append(m.Options, fmt.Sprint("size=", spec.ShmBytes))
+			oci.Mounts[i].Options = append(oci.Mounts[i].Options, fmt.Sprint("size=", spec.ShmBytes))
 		case m.Type == "sysfs" && spec.ShareNetwork == lifecycle.Host:
 			oci.Mounts[i] = host.ReadOnly("/sys", "/sys") // only root of a network namespace may mount its sysfs
 		}

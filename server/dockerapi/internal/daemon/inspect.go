@@ -39,7 +39,7 @@ func (d *Daemon) Inspect(ref string) (*Inspection, error) {
 		found.Mounts, found.NetworkSettings = d.mountsOf(c), &container.NetworkSettings{Networks: settingsOf(c)}
 		found.NetworkSettings.Ports = portMap(c)
 		if e := found.NetworkSettings.Networks[network.NetworkBridge]; e != nil {
-			old := &found.NetworkSettings.DefaultNetworkSettings                                                                                            //nolint:staticcheck // API 1.44 has them
+			old := &found.NetworkSettings.DefaultNetworkSettings
 			old.EndpointID, old.Gateway, old.IPAddress, old.IPPrefixLen, old.MacAddress = e.EndpointID, e.Gateway, e.IPAddress, e.IPPrefixLen, e.MacAddress //nolint:staticcheck // as above
 		}
 		return nil
