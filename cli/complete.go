@@ -18,6 +18,9 @@ func (a *app) addCompletion(root *cobra.Command) {
 	root.InitDefaultCompletionCmd()
 	completion, _, _ := root.Find([]string{"completion"}) // it has just been added
 	completion.Short, completion.Example = "Print a script with which a shell completes commands, runs and steps", "  source <(belay completion bash)"
+	// Without these, a slip in a name would print help, to be run as a script, and succeed.
+	completion.Use, completion.Args = "completion SHELL", nil
+	completion.RunE = func(*cobra.Command, []string) error { return usagef("name a shell: bash, zsh, fish or powershell") }
 	for _, shell := range completion.Commands() {
 		shell.Example = "  belay completion " + shell.Name() + " > belay." + shell.Name()
 	}
@@ -27,7 +30,8 @@ func (a *app) addCompletion(root *cobra.Command) {
 	sandboxes := func(cmd *cobra.Command, args []string, _ string) ([]cobra.Completion, cobra.ShellCompDirective) {
 		return a.aboutRun(cmd, args, func(run *engine.Run) []string { return slices.Sorted(maps.Keys(run.Images)) }), cobra.ShellCompDirectiveNoFileComp
 	}
-	for _, cmd := range root.Commands() {
+	deploy, _, _ := root.Find([]string{"deploy"})
+	for _, cmd := range slices.Concat(root.Commands(), deploy.Commands()) {
 		if cmd.ValidArgsFunction == nil && cmd.ValidArgs == nil {
 			cmd.ValidArgsFunction = func(cmd *cobra.Command, args []string, typed string) ([]cobra.Completion, cobra.ShellCompDirective) {
 				switch argumentName(cmd, len(args)) {
@@ -37,7 +41,9 @@ func (a *app) addCompletion(root *cobra.Command) {
 					return steps(cmd, args, typed)
 				case "RUN:STEP:PATH":
 					return a.pointChoices(cmd, typed), cobra.ShellCompDirectiveNoFileComp | cobra.ShellCompDirectiveNoSpace
-				case "FILE", "DEST", "DIR":
+				case "DIR":
+					return nil, cobra.ShellCompDirectiveFilterDirs
+				case "FILE", "DEST":
 					return nil, cobra.ShellCompDirectiveDefault
 				}
 				return nil, cobra.ShellCompDirectiveNoFileComp
@@ -48,7 +54,7 @@ func (a *app) addCompletion(root *cobra.Command) {
 			backends = []string{"local", "fake"}
 		}
 		for name, complete := range map[string]cobra.CompletionFunc{
-			"from": steps, "since": steps, "sandbox": sandboxes,
+			"from": steps, "since": steps, "sandbox": sandboxes, "input": cobra.NoFileCompletions, "id": cobra.NoFileCompletions,
 			"backend":   cobra.FixedCompletions(backends, cobra.ShellCompDirectiveNoFileComp),
 			"log-level": cobra.FixedCompletions([]string{"debug", "info", "warn", "error"}, cobra.ShellCompDirectiveNoFileComp),
 		} {
@@ -86,8 +92,9 @@ func (a *app) runChoices(cmd *cobra.Command, given []string) (choices []string) 
 	a.peek(cmd, func(ctx context.Context, e *engine.Engine) {
 		runs, _ := e.List(ctx)
 		for _, run := range runs {
-			if !slices.Contains(given, run.ID) {
-				choices = append(choices, cobra.CompletionWithDesc(run.ID, printable.Line(run.Name)+", "+string(run.Status)))
+			useless := cmd.Name() == "approve" && len(run.Questions()) == 0 || cmd.Name() == "resume" && run.Status == engine.Succeeded
+			if !useless && !slices.Contains(given, run.ID) {
+				choices = append(choices, cobra.CompletionWithDesc(run.ID, string(run.Status)+", "+printable.Line(clip(run.Name, 40))))
 			}
 		}
 	})
@@ -108,10 +115,12 @@ func (a *app) aboutRun(cmd *cobra.Command, args []string, from func(*engine.Run)
 
 func stepChoices(cmd *cobra.Command) func(*engine.Run) []string {
 	return func(run *engine.Run) (choices []string) {
-		for _, step := range run.Steps {
-			if cmd.Name() != "approve" || step.Status == engine.Waiting {
-				choices = append(choices, cobra.CompletionWithDesc(step.ID, string(step.Status)))
-			}
+		steps := run.Steps
+		if cmd.Name() == "approve" {
+			steps = run.Questions()
+		}
+		for _, step := range steps {
+			choices = append(choices, cobra.CompletionWithDesc(step.ID, string(step.Status)))
 		}
 		return choices
 	}

@@ -40,7 +40,7 @@ goes there as a tar archive. Copies belong to you, and are never setuid.`,
 				func(r io.Reader) error {
 					entries := tarstream.Read(r, tarstream.Plain)
 					if args[1] == "-" {
-						return writeToStream(a.stdout, entries)
+						return writeToStream(a.stdout, isTerminal(os.Stdout), entries)
 					}
 					return writeToPath(args[1], parts[2] == "." || strings.HasSuffix(parts[2], "/."), entries)
 				})
@@ -53,7 +53,7 @@ goes there as a tar archive. Copies belong to you, and are never setuid.`,
 var errSingleFile = errors.New("a single file")
 
 // writeToStream writes a lone file's content, and anything else as an archive.
-func writeToStream(w io.Writer, entries fstree.Stream) error {
+func writeToStream(w io.Writer, toTerminal bool, entries fstree.Stream) error {
 	err := tarstream.Write(w, tarstream.Plain, func(sink fstree.Sink) error {
 		first := true
 		return entries(func(e fstree.Entry, content io.Reader) error {
@@ -63,7 +63,9 @@ func writeToStream(w io.Writer, entries fstree.Stream) error {
 				}
 				return errSingleFile
 			}
-			first = false
+			if first = false; toTerminal {
+				return usagef("a directory comes as a tar archive; pipe it somewhere, or name a DEST")
+			}
 			return sink(e, content)
 		})
 	})

@@ -67,6 +67,7 @@ func (a *app) deploy(ctx context.Context, client *deployapi.Client, req *deploya
 	}
 	began := time.Now()
 	d, err := client.Deploy(ctx, req, deployapi.DeployOptions{Refresh: refresh, Progress: func(phase string) {
+		a.progress.busy("deploying "+req.Name, 0, 0)
 		a.progress.line(cyan, "▸ "+strings.ReplaceAll(phase, "_", " "))
 	}})
 	if ctx.Err() != nil {

@@ -35,7 +35,7 @@ func (f *requestFlags) add(cmd *cobra.Command) {
 	flags.StringArrayVar(&f.volumes, "volume", nil, "mount a `volume`, as SOURCE:TARGET[:ro] (repeatable)")
 	flags.StringVar(&f.restart, "restart", "", "the restart `policy`: no, always, on-failure or unless-stopped (the default)")
 	flags.StringVar(&f.health, "health", "", "wait until this `path` answers 200 on the first port, or with tcp until that is open")
-	flags.IntVar(&f.retries, "health-retries", defaultRetries, "give up after this `many` times 5 seconds")
+	flags.IntVar(&f.retries, "health-retries", defaultRetries, "give up after this `number` of checks, 5 seconds apart")
 	flags.StringVar(&f.route, "route", "", "serve HTTPS at this `address`, as HOSTNAME[/PREFIX]")
 	flags.StringArrayVar(&f.middlewares, "middleware", nil, "pass routed requests through this `name`: compress or rate-limit (repeatable)")
 }

@@ -43,8 +43,10 @@ sandbox's entrypoint, command, environment, user and working directory.`,
 			case push != "":
 				result.Image, err = e.Push(ctx, at, push)
 				result.Digest = digest.Digest(result.Image[strings.IndexByte(result.Image, '@')+1:])
-			case file == "-" && (a.json || isTerminal(os.Stdout)):
-				return usagef("--output - writes an archive to stdout; pipe it somewhere, and leave out --json")
+			case file == "-" && a.json:
+				return usagef("--output - writes an archive to stdout; leave out --json")
+			case file == "-" && isTerminal(os.Stdout):
+				return usagef("--output - writes an archive to stdout; pipe it somewhere")
 			case file == "-":
 				return export(a.stdout)
 			default:

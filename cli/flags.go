@@ -51,7 +51,7 @@ type optionFlags struct {
 func (f *optionFlags) add(a *app, cmd *cobra.Command, backendDefault string) {
 	f.fleet.add(cmd, "hand the run to the workers of the Temporal server at this `address`; none takes it back")
 	cmd.Flags().BoolVar(&a.detach, "detach", false, "once workers have the run, do not wait for it")
-	cmd.Flags().DurationVar(&a.workerTimeout, "worker-timeout", worker.DefaultTimeout, "take a worker for lost once it has been silent for this `long`")
+	cmd.Flags().DurationVar(&a.workerTimeout, "worker-timeout", worker.DefaultTimeout, "take a worker for lost once it has been silent for this `time`")
 	backendFlag(cmd, &f.Backend, backendDefault)
 	flags := cmd.Flags()
 	flags.StringVar(&f.Runtime, "runtime", "", "run sandboxes on Docker under the runtime of this `name`, such as gVisor's runsc")

@@ -34,10 +34,10 @@ func (a *app) initCommand() *cobra.Command {
 		Use: "init [TEMPLATE]", Short: "Write a workflow to start from", Args: takes(0, 1), ValidArgs: templateNames(),
 		Long: `Write a commented workflow. It never replaces a file. The templates are:
 
-    hello           Three small steps. It runs at once, and offline on Linux (the default)
+    hello           The default. It runs at once, and offline on Linux
     approval        A person has the last word
-    fix-tests       An agent works on an npm project until its tests pass
-    best-of-three   Three models try one task, and the smallest change that passes wins`,
+    fix-tests       An agent works until an npm project's tests pass
+    best-of-three   Three models try, and the smallest change wins`,
 		Example: "  belay init\n  belay init fix-tests --output fix.yaml",
 		RunE: func(_ *cobra.Command, args []string) error {
 			name := append(args, "hello")[0]
@@ -55,7 +55,7 @@ func (a *app) initCommand() *cobra.Command {
 			if err := createFile(file, bytes.ReplaceAll(text, []byte(defaultFile), []byte(shellWord(file)))); err != nil {
 				return err
 			}
-			fmt.Fprintf(a.stdout, "Wrote %s. Its first lines say how to use it. To run it: belay run %[1]s\n", shellWord(file))
+			fmt.Fprintf(a.stdout, "Wrote %s. Its first lines say what it needs. To run it: belay run %[1]s\n", shellWord(file))
 			return nil
 		},
 	}

@@ -122,8 +122,14 @@ func stepRow(step *engine.Step) []string {
 			took = brief(last.Ended.Sub(last.Started))
 		}
 	}
-	switch results = append(results, step.Title, usageText("", step.Usage)); step.Kind {
+	switch results = append(results, oneLine(step.Title), usageText("", step.Usage)); step.Kind {
 	case engine.KindGate, engine.KindAttempt, engine.KindBranch: // their outputs repeat those of the steps inside
+	case engine.KindApprove:
+		if step.Answer != nil {
+			results = append(results, map[bool]string{true: "approved", false: "rejected"}[step.Answer.Approved])
+		} else if string(step.Output) != `{"comment":""}` {
+			results = append(results, string(step.Output))
+		}
 	case engine.KindFanOut:
 		if step.Picked != "" {
 			results = append(results, "picked "+step.Picked)

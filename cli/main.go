@@ -152,7 +152,7 @@ Exit status: 0 success, 1 the workflow failed, 2 bad usage or input,
 3 the environment failed, 4 waiting for approval, 130 interrupted.`,
 		Example:       "  belay init\n  belay run --id first\n  belay show first",
 		Version:       version(),
-		SilenceErrors: true, SilenceUsage: true,
+		SilenceErrors: true, SilenceUsage: true, SuggestionsMinimumDistance: 1,
 	}
 	cobra.EnableCommandSorting = false
 	group := func(title string, commands ...*cobra.Command) {
@@ -168,6 +168,12 @@ Exit status: 0 success, 1 the workflow failed, 2 bad usage or input,
 	group("Keep the store:", a.rmCommand(), a.gcCommand(), a.verifyCommand())
 	root.AddCommand(a.doctorCommand(), a.schemaCommand(), a.manCommand(), a.versionCommand())
 	a.addCompletion(root)
+	root.InitDefaultHelpCmd()
+	help, _, _ := root.Find([]string{"help"}) // it has just been added
+	help.Example, help.Args = "  belay help fork", func(_ *cobra.Command, args []string) error {
+		_, _, err := root.Find(args)
+		return err
+	}
 	root.PersistentFlags().StringVar(&a.store, "store", "", "keep runs in this `place`: s3://BUCKET/PREFIX, or a directory (default: $BELAY_STORE, or $BELAY_HOME)")
 	return root
 }

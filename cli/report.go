@@ -66,6 +66,8 @@ func shellWord(text string) string {
 	return "'" + strings.ReplaceAll(printable.Line(text), "'", `'\''`) + "'"
 }
 
+func oneLine(text string) string { return strings.Join(strings.Fields(text), " ") }
+
 // clip shortens text to width characters.
 func clip(text string, width int) string {
 	if runes := []rune(text); len(runes) > width {

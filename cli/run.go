@@ -19,6 +19,7 @@ import (
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/engine"
 	"github.com/belay-run/belay/engine/workflow"
+	"github.com/belay-run/belay/internal/printable"
 )
 
 func (a *app) runCommand() *cobra.Command {
@@ -192,10 +193,15 @@ func howToContinue(run *engine.Run, err error) string {
 		resume += " --budget-usd DOLLARS"
 	case run.Status == engine.Waiting && (err == nil || errors.Is(err, engine.ErrWaiting)):
 		var lines []string
-		for _, step := range run.Steps {
-			if step.Status == engine.Waiting {
-				lines = append(lines, fmt.Sprintf("To continue: belay approve %s %s [--reject]", run.ID, step.ID))
+		questions := run.Questions()
+		for _, step := range questions {
+			line := fmt.Sprintf("To continue: belay approve %s %s [--reject]", run.ID, step.ID)
+			if step.Answer != nil {
+				line = fmt.Sprintf("Step %s has its answer. To continue: %s", step.ID, resume)
+			} else if len(questions) > 1 {
+				line += "   # " + printable.Line(clip(oneLine(step.Title), 60))
 			}
+			lines = append(lines, line)
 		}
 		return strings.Join(lines, "\n")
 	}

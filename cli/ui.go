@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"net"
 	"os"
 	"strconv"
@@ -23,7 +24,7 @@ import (
 )
 
 func (a *app) uiCommand() *cobra.Command {
-	var port uint16
+	var port int
 	cmd := &cobra.Command{
 		Use: "ui", Short: "Show the runs in a browser", Args: takes(0, 0),
 		Long: `Serve a page with the runs, their steps, logs and changes, and print its address. It
@@ -32,7 +33,10 @@ approve, cancel and resume your runs. A run that is resumed there takes its secr
 from this command's environment, and goes on after this command has ended.`,
 		Example: "  belay ui\n  belay ui --port 7878   # from another machine: ssh -L 7878:localhost:7878 HOST",
 		RunE: a.withEngine(func(ctx context.Context, e *engine.Engine, _ []string) error {
-			listener, err := listen.TCP(ctx, net.JoinHostPort("127.0.0.1", strconv.Itoa(int(port))))
+			if port < 0 || port > math.MaxUint16 {
+				return usagef("--port takes a number up to %d", math.MaxUint16)
+			}
+			listener, err := listen.TCP(ctx, net.JoinHostPort("127.0.0.1", strconv.Itoa(port)))
 			if errors.Is(err, syscall.EADDRINUSE) {
 				return fmt.Errorf("port %d is taken; choose another, or leave --port out", port)
 			} else if err != nil {
@@ -48,11 +52,11 @@ from this command's environment, and goes on after this command has ended.`,
 			if err != nil {
 				return err
 			}
-			a.progress.note("open that address in a browser. Ctrl-C ends this, and no run")
+			a.progress.note("open that address in a browser. Ctrl-C stops the page; runs go on")
 			return listen.Serve(ctx, listener, ui.New(config), zerolog.New(os.Stderr).Level(zerolog.ErrorLevel))
 		}),
 	}
-	cmd.Flags().Uint16Var(&port, "port", 0, "listen on this `port` (default: a free one)")
+	cmd.Flags().IntVar(&port, "port", 0, "listen on this `port` (default: a free one)")
 	return needsRoot(a.jsonFlag(cmd))
 }
 
@@ -61,6 +65,13 @@ func (a *app) resumeApart(ctx context.Context, e *engine.Engine, id string) erro
 	before, err := e.Inspect(ctx, id)
 	if err != nil {
 		return err
+	}
+	if wf, err := before.Workflow(); err == nil && before.Fleet == nil {
+		for _, secret := range wf.Secrets {
+			if _, set := os.LookupEnv(secret.Name); !set {
+				return usagef("it needs the secret %s; start belay ui again with that set, or use belay resume %s", secret.Name, id)
+			}
+		}
 	}
 	said := tail.New(4 << 10)
 	exited, err := startApart(said, ".", []string{"BELAY_STORE=" + a.location()}, "resume", "--detach", "--", id)

@@ -41,8 +41,8 @@ rest of their runs go to other workers.`,
 	f.fleet.add(cmd, "take work from the Temporal server at this `address`")
 	_ = cmd.MarkFlagRequired("temporal") // fails only for an unknown flag
 	flags := cmd.Flags()
-	flags.IntVar(&f.config.Concurrency, "concurrency", runtime.NumCPU(), "execute this `many` runs and branches at once")
-	flags.DurationVar(&f.config.Drain, "drain", 10*time.Minute, "on SIGTERM, give running steps this `long` to end")
+	flags.IntVar(&f.config.Concurrency, "concurrency", runtime.NumCPU(), "execute this `number` of runs and branches at once")
+	flags.DurationVar(&f.config.Drain, "drain", 10*time.Minute, "on SIGTERM, give running steps this `time` to end")
 	flags.StringArrayVar(&f.secrets, "secret", nil, "let workflows have the variable of this `name` as a secret (repeatable)")
 	flags.BoolVar(&f.hostAccess, "allow-host-access", false, "take runs whose labs may reach into this machine")
 	flags.StringVar(&f.metrics, "metrics", "", "serve Prometheus metrics at this `address`, such as :9464, under /metrics")

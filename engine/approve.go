@@ -22,21 +22,26 @@ func (e *Engine) Approve(ctx context.Context, id, stepID string, approved bool, 
 	}
 	defer journal.Close()
 	// Of the steps that share an ID, in a gate's attempts or a fan-out's branches, the one that waits is meant.
-	if waiting := slices.DeleteFunc(slices.Clone(run.Steps), func(s *Step) bool { return s.Status != Waiting || path.Base(s.ID) != stepID }); len(waiting) == 1 {
+	if waiting := slices.DeleteFunc(run.Questions(), func(s *Step) bool { return path.Base(s.ID) != stepID }); len(waiting) == 1 {
 		stepID = waiting[0].ID
 	}
 	step, err := run.Step(stepID)
 	if err != nil {
 		return nil, err
 	}
-	if step.Status != Waiting {
+	switch {
+	case step.Status != Waiting:
 		return nil, invalid("step %s is not waiting for approval: it is %s", step.ID, step.Status)
+	case !step.asks():
+		return nil, invalid("step %s only holds the one that waits; see belay show %s", step.ID, id)
+	case step.Answer != nil && step.Answer.Approved != approved:
+		e.observe(Event{Kind: EventWarning, Run: id, Message: "step " + step.ID + " had the opposite answer, which this one replaces"})
 	}
 	if wf, err := run.Workflow(); err == nil {
 		secrets, _ := e.secrets(wf) // those that are not set cannot be masked
 		comment = secrets.mask().String(comment)
 	}
-	_, err = appendRecord(ctx, journal, run, &approvalGiven{step.ID, approved, comment})
+	_, err = appendRecord(ctx, journal, run, &approvalGiven{step.ID, Answer{approved, comment}})
 	return run, err
 }
 
@@ -59,7 +64,7 @@ func (b *branch) runApprove(ctx context.Context, id string, question *workflow.T
 		}
 		step = b.step(id)
 	}
-	if step.decision == nil {
+	if step.Answer == nil {
 		return errWaiting(&step)
 	}
 
@@ -68,7 +73,7 @@ func (b *branch) runApprove(ctx context.Context, id string, question *workflow.T
 		asked = a.Started
 	}
 	ended := b.ending(id, Succeeded)
-	if comment := step.decision.Comment; !step.decision.Approved {
+	if comment := step.Answer.Comment; !step.Answer.Approved {
 		refused := errors.New("it was rejected")
 		if comment != "" {
 			refused = fmt.Errorf("%w: %s", refused, comment)
@@ -79,6 +84,6 @@ func (b *branch) runApprove(ctx context.Context, id string, question *workflow.T
 	var err error
 	ended.Output, err = jsonvalue.Marshal(struct {
 		Comment string `json:"comment"`
-	}{step.decision.Comment})
+	}{step.Answer.Comment})
 	return cmp.Or(err, b.end(ctx, ended, asked))
 }

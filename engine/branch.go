@@ -102,9 +102,9 @@ func (b *branch) runStep(ctx context.Context, id string, step *workflow.Step) er
 	}
 	switch {
 	case step.Gate != nil:
-		return b.composite(ctx, id, KindGate, func() (*stepEnded, error) { return b.nested().runGate(ctx, id, step.Gate) })
+		return b.composite(ctx, &stepStarted{Step: id, Kind: KindGate}, func() (*stepEnded, error) { return b.nested().runGate(ctx, id, step.Gate) })
 	case step.FanOut != nil:
-		return b.composite(ctx, id, KindFanOut, func() (*stepEnded, error) { return b.runFanOut(ctx, id, step.FanOut) })
+		return b.composite(ctx, &stepStarted{Step: id, Kind: KindFanOut}, func() (*stepEnded, error) { return b.runFanOut(ctx, id, step.FanOut) })
 	case step.Approve != nil:
 		return b.runApprove(ctx, id, step.Approve)
 	case step.Deploy != nil:
@@ -150,15 +150,15 @@ func (b *branch) endWith(ctx context.Context, ended *stepEnded, began time.Time,
 }
 
 // composite records the start and the end of a step that holds others, unless it is committed.
-func (b *branch) composite(ctx context.Context, id string, kind Kind, run func() (*stepEnded, error)) error {
-	began := time.Now()
+func (b *branch) composite(ctx context.Context, started *stepStarted, run func() (*stepEnded, error)) error {
+	id, began := started.Step, time.Now()
 	switch step := b.step(id); {
 	case b.around(id) && step.Status != Running:
 		return &partEnded{} // its own part has gone on without this one
 	case step.Status.committed():
 		return nil
 	case step.Status != Running: // else another worker has begun it
-		if _, err := b.begin(ctx, &stepStarted{Step: id, Kind: kind}); err != nil {
+		if _, err := b.begin(ctx, started); err != nil {
 			return err
 		}
 	}

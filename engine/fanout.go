@@ -113,7 +113,16 @@ func (b *branch) runBranches(ctx context.Context, f *workflow.FanOut, branches [
 func (b *branch) forkBranch(ctx context.Context, f *workflow.FanOut, out *branchOutput, concurrent bool) error {
 	return b.onFork(ctx, func(fork *branch) error {
 		fork.concurrent = b.concurrent || concurrent
-		return fork.composite(ctx, out.id, KindBranch, func() (*stepEnded, error) { return fork.runBranch(ctx, f, out) })
+		started := &stepStarted{Step: out.id, Kind: KindBranch}
+		if f.Items != nil {
+			text, isText := out.Item.(string)
+			if !isText {
+				data, _ := jsonvalue.Marshal(out.Item) // it was read from JSON
+				text = string(data)
+			}
+			started.Title = fmt.Sprintf("%.60s", b.mask.String(text))
+		}
+		return fork.composite(ctx, started, func() (*stepEnded, error) { return fork.runBranch(ctx, f, out) })
 	})
 }
 

@@ -43,13 +43,20 @@ func (r *Run) locate(at Point) (p place, err error) {
 		p.sandbox, p.service = step.Sandbox, step.Service
 	}
 	files := step.Snapshots
-	if step.Status == Waiting {
+	if step.asks() {
 		files = step.from
 	} else if !step.Status.committed() && files == nil {
 		return p, invalid("step %s is %s, and has saved no files; choose an earlier step", step.ID, step.Status)
 	}
 	names := slices.Sorted(maps.Keys(r.Images))
+	// A step that has no sandbox of its own means the only one that was used inside it, or else before it.
+	used := step.sandboxesInside(nil)
+	if len(used) == 0 {
+		used = slices.Collect(maps.Keys(files))
+	}
 	switch {
+	case p.sandbox == "" && len(used) == 1:
+		p.sandbox = used[0]
 	case p.sandbox == "" && len(names) == 1:
 		p.sandbox = names[0]
 	case !slices.Contains(names, p.sandbox):
@@ -59,6 +66,15 @@ func (r *Run) locate(at Point) (p place, err error) {
 		return p, invalid("there is no snapshot of sandbox %s at step %s: it takes none, or had not started; only captured files are kept", p.sandbox, step.ID)
 	}
 	return p, nil
+}
+
+func (s *Step) sandboxesInside(names []string) []string {
+	for _, child := range s.children {
+		if names = child.sandboxesInside(names); child.Sandbox != "" && !slices.Contains(names, child.Sandbox) {
+			names = append(names, child.Sandbox)
+		}
+	}
+	return names
 }
 
 // CopyOut is container.Archiver.CopyOut for the files at a point. A file that

@@ -90,9 +90,13 @@ func numberedAfter(a, b string) bool {
 }
 
 // abandon marks what was running as interrupted.
-func (r *Run) abandon() {
+func (r *Run) abandon() { r.halt(Interrupted) }
+
+func (r *Run) halt(status Status) {
 	for _, step := range r.byID {
-		if step.Status == Running {
+		if step.Status == Running && step.Kind.holdsSteps() {
+			step.Status, step.lastAttempt().Status = status, status
+		} else if step.Status == Running {
 			step.Status, step.lastAttempt().Status = Interrupted, Interrupted
 		}
 	}
@@ -147,6 +151,11 @@ func (d *stepStarted) apply(r *Run, envelope *state.Record) {
 	}
 	step.Status, step.Sandbox, step.Service, step.Snapshots = Running, d.Sandbox, d.Service, nil
 	step.Kind, step.Title, step.from = d.Kind, d.Title, d.From
+	// The steps inside it keep what they have done, so one that holds others only goes on.
+	if a := step.lastAttempt(); d.Kind.holdsSteps() && a != nil && a.Ended.IsZero() {
+		a.Status, a.seq = Running, envelope.Seq
+		return
+	}
 	step.Attempts = append(step.Attempts, &Attempt{Number: d.Attempt, Status: Running, Started: envelope.Time, seq: envelope.Seq})
 }
 
@@ -164,7 +173,7 @@ func (d *stepEnded) apply(r *Run, envelope *state.Record) {
 			}
 		}
 	}
-	step.conversations, step.Picked, step.decision = d.Conversations, d.Picked, nil
+	step.conversations, step.Picked, step.Answer = d.Conversations, d.Picked, nil
 	step.Status, step.Output, step.Captures, step.Snapshots = d.Status, d.Output, d.Captures, d.Snapshots
 }
 
@@ -180,11 +189,14 @@ func (d *approvalAsked) apply(r *Run, _ *state.Record) {
 	}
 }
 
-func (d *approvalGiven) apply(r *Run, _ *state.Record) { r.step(d.Step).decision = d }
+func (d *approvalGiven) apply(r *Run, _ *state.Record) { r.step(d.Step).Answer = &d.Answer }
 
 func (d *runStopped) apply(r *Run, envelope *state.Record) {
 	if d.Log != "" {
 		r.lateLogs = append(r.lateLogs, &Attempt{seq: envelope.Seq, log: d.Log})
+	}
+	if d.Status == Waiting {
+		r.halt(Waiting)
 	}
 	r.abandon()
 	if r.stopped, r.Status, r.Error = d, d.Status, d.Error; d.Status == Failed {

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"io/fs"
 	"path"
-	"slices"
 	"time"
 
 	"github.com/belay-run/belay/container"
@@ -59,9 +58,8 @@ func (e *Engine) Follow(ctx context.Context, from *Run) (*Run, error) {
 
 // stopError returns what the process that stopped the run did, as far as the journal has it.
 func (r *Run) stopError() error {
-	r.listSteps()
-	if i := slices.IndexFunc(r.Steps, func(s *Step) bool { return s.Status == Waiting }); i >= 0 && r.Status == Waiting {
-		return errWaiting(r.Steps[i])
+	if r.listSteps(); r.Status == Waiting && len(r.Questions()) > 0 {
+		return errWaiting(r.Questions()[0])
 	}
 	return r.stopped.err()
 }

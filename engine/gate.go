@@ -26,7 +26,7 @@ func (b *branch) runGate(ctx context.Context, id string, gate *workflow.Gate) (*
 	for n := 1; ; n++ {
 		attemptID := path.Join(id, strconv.Itoa(n))
 		b.scope.Gate.Attempt = n
-		err := b.composite(ctx, attemptID, KindAttempt, func() (*stepEnded, error) { return b.nested().tryGate(ctx, attemptID, gate) })
+		err := b.composite(ctx, &stepStarted{Step: attemptID, Kind: KindAttempt}, func() (*stepEnded, error) { return b.nested().tryGate(ctx, attemptID, gate) })
 		if err != nil {
 			return nil, err
 		}

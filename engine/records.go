@@ -119,7 +119,7 @@ type stepStarted struct {
 	Service string `json:"service,omitempty"`
 	Attempt int    `json:"attempt"`
 	Kind    Kind   `json:"kind"`
-	// Title says what a session's step does, since no workflow has it.
+	// Title is what no workflow has: a branch's item, or what a session's step does.
 	Title string `json:"title,omitempty"`
 	// From has the files that the step starts from, like stepEnded.Snapshots.
 	From snapshots `json:"from,omitempty"`
@@ -157,9 +157,8 @@ type approvalAsked struct {
 }
 
 type approvalGiven struct {
-	Step     string `json:"step"`
-	Approved bool   `json:"approved"`
-	Comment  string `json:"comment,omitempty"`
+	Step string `json:"step"`
+	Answer
 }
 
 type snapshots = map[string]container.SnapshotRef

@@ -3,6 +3,7 @@ package engine
 import (
 	"cmp"
 	"encoding/json"
+	"slices"
 	"strings"
 	"time"
 
@@ -26,7 +27,7 @@ const (
 	Failed    Status = "failed"
 	// Rejected is a gate's attempt whose check failed, or a branch that failed and so cannot be picked.
 	Rejected Status = "rejected"
-	// Waiting means waiting for approval.
+	// Waiting means waiting for approval, or holding a step that is.
 	Waiting Status = "waiting"
 	// OverBudget means that the run stopped since its agents had used its budget.
 	OverBudget Status = "over_budget"
@@ -61,6 +62,10 @@ const (
 	KindCheckpoint Kind = "checkpoint"
 	KindRollback   Kind = "rollback"
 )
+
+func (k Kind) holdsSteps() bool {
+	return k == KindGate || k == KindAttempt || k == KindFanOut || k == KindBranch
+}
 
 // Origin is where a fork came from.
 type Origin struct {
@@ -118,7 +123,7 @@ type Run struct {
 type Step struct {
 	ID   string `json:"id"`
 	Kind Kind   `json:"kind,omitempty"`
-	// Title is the question of an approve step, or what a session's step does.
+	// Title is the question of an approve step, the start of a branch's item, or what a session's step does.
 	Title    string          `json:"title,omitempty"`
 	Status   Status          `json:"status"`
 	Usage    agent.Usage     `json:"usage,omitzero"`
@@ -126,6 +131,8 @@ type Step struct {
 	Service  string          `json:"service,omitempty"`
 	Attempts []*Attempt      `json:"attempts,omitempty"`
 	Output   json.RawMessage `json:"output,omitempty"`
+	// Answer is set from when an approve step is answered until the run goes on.
+	Answer *Answer `json:"answer,omitempty"`
 	// Picked is the ID of the branch that a fan-out picked.
 	Picked   string    `json:"picked,omitempty"`
 	Captures []Capture `json:"captures,omitempty"`
@@ -139,10 +146,15 @@ type Step struct {
 
 	from          snapshots
 	conversations conversations
-	decision      *approvalGiven
 	children      []*Step
 	// troubles has, by index, why a fan-out's branches stopped in this turn on workers.
 	troubles map[int]*branchStopped
+}
+
+// Answer is a person's, to an approve step.
+type Answer struct {
+	Approved bool   `json:"approved"`
+	Comment  string `json:"comment,omitempty"`
 }
 
 // Attempt is one execution of a step.
@@ -187,6 +199,13 @@ func (r *Run) Step(id string) (*Step, error) {
 	}
 	return nil, invalid("run %s has no step %q; %s", r.ID, id, suggest.Hint(id, ids))
 }
+
+// Questions returns the approve steps that are waiting, answered or not.
+func (r *Run) Questions() []*Step {
+	return slices.DeleteFunc(slices.Clone(r.Steps), func(s *Step) bool { return !s.asks() })
+}
+
+func (s *Step) asks() bool { return s.Kind == KindApprove && s.Status == Waiting }
 
 // Progress counts the steps that are inside no other: those committed, and all.
 func (r *Run) Progress() (done, total int) {

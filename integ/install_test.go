@@ -78,7 +78,7 @@ func TestSlowPackagesForLinuxDoTheMainJob(t *testing.T) {
 			u, file := packages(t, arch+".deb", backend)
 			u.shell("mkdir -p root/var/lib/dpkg; PATH=$PATH:/usr/sbin:/sbin dpkg --root=root --log=log --force-not-root --force-architecture --path-include='*' -i " + file)
 			try(u, "root/usr/bin/belay")
-			testbed.Contains(t, u.shell("cd root/usr/share; zcat man/man1/belay-run.1.gz; cat bash-completion/completions/belay doc/belay/copyright"), "belay-run", "__complete", "==== github.com/spf13/cobra")
+			testbed.Contains(t, u.shell("cd root/usr/share; zcat man/man1/belay-run.1.gz; cat bash-completion/completions/belay doc/belay/copyright"), "BELAY-RUN", "__complete", "==== github.com/spf13/cobra")
 		})
 	}
 }

@@ -93,7 +93,7 @@ func TestSlowUITour(t *testing.T) {
 	b.do(click(`.listed[href="#run=median"]`), shows("h1", "median"), shows(row("tune"), "↳ larger"), shows(".row", "picked"))
 	b.do(click(row("fix/1/test")), shows(".log", "FAIL"), shows(".step .banner", "exit status 1"), holds(`!!document.querySelector(".log .ansi1")`))
 	b.shoot("log")
-	b.do(click(row("fix")), shows(".line.deleted", "-  sort "), shows(".line.added", "+  sort -n"), shows(".question", "Publish"))
+	b.do(click(row("fix")), shows(".line.deleted", "-  sort "), shows(".line.added", "+  sort -n"), shows(".question", "Publish"), shows(row("tune/1"), "C.UTF-8"))
 	b.do(chromedp.EmulateViewport(1280, 720, chromedp.EmulateScale(1.5)))
 	b.shoot("ui")
 	_, err := chromedp.Call(b.ctx, emulation.SetEmulatedMedia, emulation.SetEmulatedMediaParams{Features: []*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: "dark"}}})
@@ -104,8 +104,8 @@ func TestSlowUITour(t *testing.T) {
 	b.do(shows(".output", `"ms":`), shows(".output", "date +%s%N"))
 	b.shoot("dark")
 
-	b.do(click(".question input"), chromedp.KeyEvent("too slow"), click(".reject"), shows(".pill", "failed"), shows(".banner.failed", "rejected: too slow"))
-	b.do(click(".resume"), shows(".pill", "waiting"), click(".approve"), shows(".pill", "succeeded"), holds(`!document.querySelector(".question")`))
+	b.do(click(".question input"), chromedp.KeyEvent("too slow"), click(".reject:enabled"), shows(".pill", "failed"), shows(".banner.failed", "rejected: too slow"))
+	b.do(click(".resume:enabled"), shows(".pill", "waiting"), click(".approve:enabled"), shows(".pill", "succeeded"), holds(`!document.querySelector(".question")`))
 	testbed.Equal(t, "status", u.show("larger").Status, engine.Succeeded)
 	b.do(chromedp.EmulateViewport(800, 900), chromedp.Reload(), shows("h1", "larger"), shows(".output", `"ms":`))
 	b.shoot("narrow")
@@ -124,12 +124,39 @@ func TestSlowUIFollowsCancelsAndResumes(t *testing.T) {
 	run := u.startUntil("tick", "run", "w.yaml", "--id", "r")
 	b.do(shows(".log", "tick 1"), shows(".log", "tick 8"), shows(".pill", "running"))
 	b.shoot("live")
-	b.do(click(".cancel"), shows(".pill", "cancelled"))
+	b.do(click(".cancel:enabled"), shows(".pill", "cancelled"))
 	testbed.Equal(t, "exit status", run.end(nil), 130)
 	u.startUntil("tick", "resume", "r").end(syscall.SIGKILL)
-	b.do(shows(".banner", "Its process died"), click(".resume"), shows(".pill", "running"))
+	b.do(shows(".banner", "Its process died"), click(".resume:enabled"), shows(".pill", "running"))
 	b.server.end(syscall.SIGINT)
 	eventually(t, "the run has ended without the page's server", func() bool { return u.show("r").Status == engine.Succeeded })
+}
+
+func TestSlowUITakesOneAnswerAtATime(t *testing.T) {
+	u := newUser(t, "local")
+	u.write(`{version: 1, sandboxes: {dev: {image: host}, other: {image: host}}, steps: [
+  {id: a, in: other, run: "true"}, {id: g, gate: {do: [{id: b, in: dev, run: echo made > file}], check: [{id: staging, approve: "Staging?"}, {id: live, approve: "Live?"}]}}]}`)
+	u.fails(4, "run", "w.yaml", "--id", "r")
+	b := u.browse()
+	// Whatever has the first button's place when the second question comes is pressed too.
+	b.do(shows(row("g")+".waiting", "g"), shows(".line.added", "+made"), click(".approve:enabled"),
+		holds(`document.querySelector(".question")?.textContent.includes("Live?") && !document.querySelector(".approve").click()`), shows(".approve:enabled", "Approve"))
+	testbed.Contains(t, u.belay("show", "r"), "belay approve r g/1/live")
+	u.belay("approve", "r", "live", "--no-resume")
+	b.do(shows(".banner", "g/1/live is approved"), holds(`!document.querySelector(".question")`), click(".resume:enabled"), shows(".pill", "succeeded"))
+	b.choose("g", "changes")
+	b.do(shows(".line.added", "+made"))
+}
+
+func TestSlowUIHoldsALogStillForItsReader(t *testing.T) {
+	u := newUser(t, "local")
+	u.write(`{version: 1, sandboxes: {dev: {image: host}}, steps: [{id: a, run: 'printf "\033[38;5;196mred\033(B\033[m\n"; sleep 3; seq 200; sleep 2; seq 100000 200000; echo the end'}]}`)
+	b := u.browse()
+	run := u.startUntil("red", "run", "w.yaml", "--id", "r")
+	b.do(holds(`document.querySelector(".log .ansi1")?.textContent === "red"`), shows(".log", "\n200\n"), holds(`!(document.querySelector(".log pre").scrollTop = 0)`))
+	testbed.Equal(t, "exit status", run.end(nil), 0)
+	b.do(holds(`document.querySelector(".log pre").ariaBusy === "false"`), shows(".log", "red\n1\n"))
+	b.do(holds(`!!(document.querySelector(".log pre").scrollTop = 1e9)`), shows(".log", "the end"))
 }
 
 func TestSlowUIShowsCostAndConnections(t *testing.T) {
@@ -163,7 +190,9 @@ steps:
 `)
 	u.fails(4, "run", "w.yaml", "--id", "r")
 	b, plain := u.browse(), holds(`!document.querySelector("main img, main b, #runs img")`)
-	b.do(shows(".listed", markup), shows(".question", markup), shows(".log", markup+`␛]0;title␇ \u202ex`), plain)
+	b.do(shows(".listed", markup), shows(".question", markup), shows("h2", "ask"), shows(".line.added", markup), plain)
+	b.choose("a", "log")
+	b.do(shows(".log", markup+`␛]0;title␇ \u202ex`), plain)
 	b.do(click(".changes-tab"), shows("summary", markup), shows(".line.added", markup+"␛"), plain)
 	b.shoot("markup")
 	b.do(click(".output-tab"), shows(".output", `"`+markup+`"`), plain)
@@ -179,6 +208,7 @@ func TestSlowUIHoldsLittleOfALargeRun(t *testing.T) {
 	u.belay("run", "w.yaml", "--id", "r", "--json")
 	b, small := u.browse(), holds(`document.querySelectorAll("*").length < 1000 && document.body.textContent.length < 200000`)
 	b.do(shows(".log", "\n12400000\n"), shows(".pager", "of 95.8 MiB"), shows(row("loud"), "loud"), small)
+	b.do(holds(`((log) => log.scrollHeight - log.scrollTop - log.clientHeight < 2)(document.querySelector(".log pre"))`))
 	b.shoot("large")
 	b.do(click(".earlier"), shows(".log", "\n12390000\n"), click(".start"), shows(".log", "1\n2\n3\n"), click(".later"), shows(".log", "\n20000\n"), click(".end"), shows(".log", "\n12400000\n"))
 	b.do(click(row("s999")), shows(".log", "step 999"), chromedp.KeyEvent(kb.Home), shows(".log", "step 0"), chromedp.KeyEvent(kb.ArrowDown), shows(".log", "step 1"), shows(row("s1"), "s1"), small)

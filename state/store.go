@@ -136,9 +136,23 @@ func (s *Store) RemoveRunFile(ctx context.Context, id, name string) error {
 	return s.driver.RemoveRunFile(ctx, id, name)
 }
 
+// BlobInfo describes a stored blob.
+type BlobInfo struct {
+	Digest digest.Digest `json:"digest"`
+	Size   int64         `json:"size"`
+}
+
 // ListBlobs returns all blobs, sorted.
 func (s *Store) ListBlobs(ctx context.Context) ([]BlobInfo, error) {
 	return s.driver.ListBlobs(ctx)
+}
+
+// CollectOptions adjusts Collect.
+type CollectOptions struct {
+	// DryRun only reports what would be removed.
+	DryRun bool
+	// Cache also removes this machine's copies of the blobs that stay in a bucket.
+	Cache bool
 }
 
 // Collect removes the blobs that mark does not keep, and the unfinished writes of

@@ -16,6 +16,7 @@ import (
 
 	"github.com/belay-run/belay/internal/jsonvalue"
 	"github.com/belay-run/belay/internal/suggest"
+	"github.com/belay-run/belay/internal/textfile"
 )
 
 const maxErrors = 20
@@ -257,9 +258,8 @@ func (n *node) value() any {
 func syntaxHint(text string, line int) string {
 	lines := strings.Split(text, "\n")
 	for _, l := range slices.Backward(lines[min(max(0, line-2), len(lines)):min(line, len(lines))]) {
-		indent := l[:len(l)-len(strings.TrimLeft(l, " \t\u00a0"))]
 		switch {
-		case strings.ContainsAny(indent, "\t\u00a0"):
+		case textfile.HasOddSpace(l):
 			return "; indent with plain spaces"
 		case strings.Contains(l, "${{") && strings.Count(l, "{") > 2*strings.Count(l, "${{"):
 			return `; inside { }, put an expression in quotes: "${{ ... }}"`

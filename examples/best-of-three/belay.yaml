@@ -1,5 +1,5 @@
 # Three models try the same task on forks of the files. Of those whose tests pass,
-# the smallest change wins. Copy this file into an npm project that is in git.
+# the smallest change wins. This file goes in an npm project that is in git.
 #
 #   ANTHROPIC_API_KEY=... belay run belay.yaml --id best --input task='Add a --quiet flag.'
 #   belay diff best try --patch | git apply

@@ -1,4 +1,4 @@
-# An agent works until the tests pass. Copy this file into an npm project.
+# An agent works until the tests pass. This file goes in an npm project whose tests are in test/.
 #
 #   ANTHROPIC_API_KEY=... belay run belay.yaml --id fix
 #   belay diff fix fix --patch | git apply

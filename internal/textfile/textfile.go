@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"regexp"
 	"strings"
 	"unicode/utf8"
 
@@ -82,3 +83,8 @@ func ReadText(name string) (string, error) {
 	}
 	return text, nil
 }
+
+var oddSpace = regexp.MustCompile(`^ *[\t\x{a0}]|:\x{a0}`)
+
+// HasOddSpace reports whether a line has a tab or a no-break space where YAML needs a plain one.
+func HasOddSpace(line string) bool { return oddSpace.MatchString(line) }

@@ -19,13 +19,20 @@ func pointOf(r *http.Request) engine.Point {
 	return engine.Point{Run: r.PathValue("run"), Step: r.FormValue("step"), Sandbox: r.FormValue("sandbox")}
 }
 
+func sinceOf(r *http.Request) engine.DiffOptions {
+	if r.FormValue("all") != "" {
+		return engine.DiffOptions{Since: engine.Beginning}
+	}
+	return engine.DiffOptions{}
+}
+
 type changeList struct {
 	Changes []engine.Change `json:"changes"`
 	Total   int             `json:"total"`
 }
 
 func (s server) changes(r *http.Request) (changeList, error) {
-	changes, err := s.Engine.Diff(r.Context(), pointOf(r), engine.DiffOptions{})
+	changes, err := s.Engine.Diff(r.Context(), pointOf(r), sinceOf(r))
 	return changeList{changes[:min(len(changes), maxChanges)], len(changes)}, err
 }
 
@@ -49,7 +56,7 @@ type filePatch struct {
 }
 
 func (s server) patch(r *http.Request) (p patch, err error) {
-	err = ctxio.Pipe(func(w io.Writer) error { return s.Engine.Patch(r.Context(), pointOf(r), engine.DiffOptions{}, w) }, p.read)
+	err = ctxio.Pipe(func(w io.Writer) error { return s.Engine.Patch(r.Context(), pointOf(r), sinceOf(r), w) }, p.read)
 	if p.Cut {
 		err = nil
 	}
@@ -61,10 +68,10 @@ func (p *patch) read(r io.Reader) error {
 	in, lines := bufio.NewReaderSize(r, 64<<10), 0
 	var file *filePatch
 	for {
-		start, more, err := in.ReadLine()
-		line := string(start)
-		for more && err == nil {
-			_, more, err = in.ReadLine()
+		start, err := in.ReadSlice('\n')
+		line := strings.TrimSuffix(string(start), "\n")
+		for errors.Is(err, bufio.ErrBufferFull) {
+			_, err = in.ReadSlice('\n')
 		}
 		if errors.Is(err, io.EOF) {
 			return nil
@@ -105,6 +112,9 @@ func (f *filePatch) add(line string) bool {
 			f.Notes = append(f.Notes, note)
 		} else if note == "new" {
 			f.Notes = append(f.Notes, line)
+		}
+		if strings.HasSuffix(line, " 120000") {
+			f.Notes = append(f.Notes, "symbolic link")
 		}
 		return false
 	case strings.HasPrefix(line, "+"):

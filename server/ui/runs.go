@@ -34,14 +34,21 @@ func (s server) runs(r *http.Request) ([]listedRun, error) {
 	return listed, err
 }
 
-// run leaves out what the timeline does not show, since outputs can be large.
+// run leaves out what the timeline does not show, since outputs can be large. Of a branch's, the score stays.
 func (s server) run(r *http.Request) (*engine.Run, error) {
 	run, err := s.Engine.Inspect(r.Context(), r.PathValue("run"))
 	if err != nil {
 		return nil, err
 	}
 	for _, step := range run.Steps {
+		var kept struct {
+			Score *float64 `json:"score,omitempty"`
+		}
+		output := step.Output
 		step.Output, step.Snapshots, step.Captures = nil, nil, nil
+		if step.Kind == engine.KindBranch && json.Unmarshal(output, &kept) == nil {
+			step.Output, _ = json.Marshal(kept) // it was read as JSON
+		}
 	}
 	return run, nil
 }

@@ -5,15 +5,23 @@ import { count, fill, h, note } from "./dom.js";
 
 export function changes(run, step, _, signal) {
   if (step.status === "running") return note("The changes are known once the step has ended.");
+  // Whoever is to approve wants to see all that has been done.
+  const asks = step.kind === "approve";
+  const inside = run.steps.filter((other) => other.sandbox && other.id.startsWith(step.id + "/"));
+  const used = step.sandbox ? [step] : inside.length ? inside : run.steps.slice(0, run.steps.indexOf(step)).filter((other) => other.sandbox);
+  const sandboxes = [...new Set(used.map((other) => other.sandbox).reverse())];
+  if (!sandboxes.length) return note("No step had run in a sandbox by then.");
   const body = h("");
-  const draw = (sandbox) => {
-    const part = h("");
+  const since = h("select.since", { ariaLabel: "Since" }, h("option", { value: "" }, "In this step"), h("option", { value: "all", selected: asks }, "Since the run began"));
+  const where = h("select", { ariaLabel: "Sandbox", hidden: sandboxes.length < 2 }, sandboxes.map((name) => h("option", name)));
+  const draw = () => {
+    const part = h(""), all = since.value, sandbox = step.sandbox ? "" : where.value;
     fill(body, part);
     load(part, async () => {
-      const [list, patch] = await Promise.all(["changes", "patch"].map((what) => get(about(run.id, what, { step: step.id, sandbox }), signal)));
+      const [list, patch] = await Promise.all(["changes", "patch"].map((what) => get(about(run.id, what, { step: step.id, sandbox, all }), signal)));
       const files = patch.files ?? [];
-      const command = h("code", `belay diff ${run.id} ${step.id}${sandbox ? " --sandbox " + sandbox : ""} --patch`);
-      if (!list.total) return note("This step changed no files.");
+      const command = h("code", `belay diff ${run.id} ${step.id}${sandbox ? " --sandbox " + sandbox : ""}${all && " --all"} --patch`);
+      if (!list.total) return note("No file has changed.");
       return [
         files.map((file, i) => diff(file, i < 10)),
         (patch.cut || files.some((file) => file.cut)) && note("This is only the start. For all of it: ", command),
@@ -23,10 +31,8 @@ export function changes(run, step, _, signal) {
       ];
     });
   };
-  const sandboxes = Object.keys(run.images ?? {});
-  const chooses = !step.sandbox && sandboxes.length > 1;
-  draw(chooses ? sandboxes[0] : "");
-  return h(".scrolls.changes", chooses && h("select", { ariaLabel: "Sandbox", onchange: (event) => draw(event.target.value) }, sandboxes.map((name) => h("option", name))), body);
+  draw();
+  return h(".scrolls.changes", h(".choices", { onchange: draw }, since, where), body);
 }
 
 // diff makes a file's lines only once it is opened.

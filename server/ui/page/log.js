@@ -14,11 +14,21 @@ export function log(run, step, attempt, signal) {
   async function read(before) {
     reading?.abort();
     reading = new AbortController();
-    let start = 0, end = -1, pieces = [];
+    let start = 0, end = -1, pieces = [], stale = false;
+    const atEnd = () => text.scrollHeight - text.scrollTop - text.clientHeight < 40;
+    const go = (label, to, useful) => h(`button.${label.toLowerCase()}`, { disabled: !useful, onmousedown: () => read(to), onclick: (event) => event.detail || read(to) }, label);
+    const draw = () => {
+      stale = false;
+      fill(pager, h("span", before ? `${size(end - start)} of ${size(total)}, from byte ${start.toLocaleString("en")}` : `The last ${size(end - start)} of ${size(total)}`),
+        go("Start", windowBytes, start), go("Earlier", Math.max(start, windowBytes), start), go("Later", end + windowBytes < total ? end + windowBytes : 0, before), go("End", 0, before));
+      pager.hidden = !start && !before;
+      fill(text, paint(pieces)).scrollTop = before && before <= windowBytes ? 0 : text.scrollHeight;
+    };
+    text.onscroll = () => stale && atEnd() && draw();
     text.ariaBusy = "true";
     try {
       for await (const next of lines(about(run.id, "log", { step: step.id, attempt, before }), AbortSignal.any([signal, reading.signal]))) {
-        const atEnd = end < 0 || text.scrollHeight - text.scrollTop - text.clientHeight < 40;
+        stale = end >= 0 && !atEnd(); // what the reader has scrolled up to holds still
         if (next.start !== end) [start, end, pieces] = [next.start, next.start, []];
         for (const piece of next.pieces ?? []) {
           pieces.push({ stream: piece.stream, bytes: Uint8Array.from(atob(piece.data), (c) => c.charCodeAt(0)) });
@@ -26,12 +36,8 @@ export function log(run, step, attempt, signal) {
         }
         while (end - start > 2 * windowBytes) start += pieces.shift().bytes.length;
         total = Math.max(total, end);
-        fill(text, paint(pieces), next.error && note(next.error));
-        if (atEnd) text.scrollTop = before && before <= windowBytes ? 0 : text.scrollHeight;
-        const go = (label, to, useful) => h(`button.${label.toLowerCase()}`, { disabled: !useful, onmousedown: () => read(to), onclick: (event) => event.detail || read(to) }, label);
-        fill(pager, h("span", before ? `${size(end - start)} of ${size(total)}, from byte ${start.toLocaleString("en")}` : `The last ${size(end - start)} of ${size(total)}`),
-          go("Start", windowBytes, start), go("Earlier", Math.max(start, windowBytes), start), go("Later", end + windowBytes < total ? end + windowBytes : 0, before), go("End", 0, before));
-        pager.hidden = !start && !before;
+        if (!stale) draw();
+        if (next.error) throw new Error(next.error);
       }
       if (!text.firstChild) fill(text, note("This step wrote nothing."));
     } catch (error) {
@@ -56,7 +62,7 @@ function paint(pieces) {
   return runs.map(({ stream, text }) => {
     const state = streams[stream];
     const lastDrawn = (line) => line.split("\r").findLast(Boolean) ?? "";
-    const parts = text.split("\n").map(lastDrawn).join("\n").replace(/\x1b\[[\d;?]*[A-Za-ln-z]/g, "").split(/\x1b\[([\d;]*)m/);
+    const parts = text.split("\n").map(lastDrawn).join("\n").replace(/\x1b\[[\d;?]*[A-Za-ln-z]|\x1b\(B/g, "").split(/\x1b\[([\d;]*)m/);
     return h(`span.${stream}`, parts.map((part, i) => {
       if (i % 2) return void setColours(state, part.split(";").map(Number));
       return part && (state.colour || state.bold) ? h(`span.${state.colour ?? ""}.${state.bold ? "bold" : ""}`, part) : printable(part);
@@ -64,9 +70,15 @@ function paint(pieces) {
   });
 }
 
+// setColours takes only the text's own, each as the nearest of those that are legible on the page.
 function setColours(state, codes) {
-  for (const code of codes) {
-    if (code === 38 || code === 48) return; // what follows is a colour's number
+  while (codes.length) {
+    const code = codes.shift();
+    if (code === 38 || code === 48) {
+      const [n, ...rest] = codes.splice(0, codes[0] === 2 ? 4 : 2).slice(1);
+      const rgb = rest.length ? [n, ...rest] : n < 16 ? [n & 1, n & 2, n & 4].map(Math.sign) : n < 232 ? [36, 6, 1].map((place) => Math.floor((n - 16) / place) % 6) : [1, 1, 1];
+      if (code === 38) state.colour = "ansi" + rgb.reduce((bits, part, i) => bits | ((part > 0.6 * Math.max(...rgb)) << i), 0);
+    }
     if (code === 0 || code === 22 || code === 1) state.bold = code === 1;
     if (code === 0 || code === 39) state.colour = null;
     if (code % 60 >= 30 && code % 60 <= 37) state.colour = "ansi" + (code % 10);

@@ -3,7 +3,7 @@
 import { about, post, watch } from "./api.js";
 import { ago, cost, count, dollars, facts, fill, h, link, mark, note, words } from "./dom.js";
 import { StepView } from "./step.js";
-import { Timeline } from "./timeline.js";
+import { holders, Timeline } from "./timeline.js";
 
 const maxQuestions = 20;
 
@@ -15,6 +15,7 @@ export class RunView {
   #questions = h(".questions");
   #timeline = new Timeline((step) => (location.hash = link({ run: this.id, step, tab: this.#state.place.tab })));
   #step = new StepView();
+  #pressed = -Infinity;
   #state = { place: {}, forks: [] };
 
   constructor(id) {
@@ -52,22 +53,29 @@ export class RunView {
 
   #button(selector, label, action, body = () => ({})) {
     const button = h("button" + selector, label);
-    button.onclick = async () => {
-      this.#refusal.hidden = button.disabled = true;
+    // A button may come to be where another has just been pressed. No click that was meant for that one counts.
+    button.disabled = true;
+    setTimeout(() => (button.disabled = false), performance.now() - this.#pressed < 2000 ? 1000 : 0);
+    button.onclick = async (event) => {
+      if (event.detail > 1) return;
+      [this.#refusal.hidden, button.disabled, this.#pressed] = [true, true, performance.now()];
       await post(about(this.id, action), body()).catch((error) => (fill(this.#refusal, error.message).hidden = false));
-      button.disabled = false;
+      [button.disabled, this.#pressed] = [false, performance.now()];
     };
     return button;
   }
 
   #drawHead(run) {
     const budget = [run.budget?.usd && dollars(run.budget.usd), run.budget?.tokens && count(run.budget.tokens, "token")].filter(Boolean).join(", ");
-    if (this.#head.dataset.status !== run.status || !this.#head.querySelector(".facts")) {
+    const answered = run.steps.filter((step) => step.answer);
+    const state = `${run.status} ${answered.length > 0}`;
+    if (this.#head.dataset.state !== state || !this.#head.querySelector(".facts")) {
       // Only then, so that no button is replaced while it is being pressed.
-      const active = run.status === "running" || run.status === "waiting"; // an answer resumes it
-      this.#head.dataset.status = run.status;
+      const active = run.status === "running" || run.status === "waiting";
+      const resumable = run.status === "waiting" ? answered.length > 0 : !active && run.status !== "succeeded";
+      this.#head.dataset.state = state;
       fill(this.#head, h(".title", h("h1", run.id), h(`span.pill.${run.status}`, mark(run.status), words(run.status)), h(".actions",
-        !run.session && !active && run.status !== "succeeded" && this.#button(".resume.primary", "Resume", "resume"),
+        !run.session && resumable && this.#button(".resume.primary", "Resume", "resume"),
         !run.session && active && this.#button(".cancel", "Cancel", "cancel"))), facts());
     }
     this.#head.querySelector(".facts").replaceWith(facts(
@@ -79,6 +87,7 @@ export class RunView {
       Object.entries(run.inputs ?? {}).map(([name, value]) => h("code", { title: JSON.stringify(value) }, `${name}=${JSON.stringify(value)}`)),
     ));
     const advice = {
+      waiting: answered.map((step) => `${step.id} is ${step.answer.approved ? "approved" : "rejected"}. Resume goes on from there.`).join("\n"),
       crashed: "Its process died. All that was committed is safe, and Resume goes on from there.",
       over_budget: `To go on, give it a larger budget: belay resume ${run.id} --budget-usd DOLLARS, or --budget-tokens TOKENS`,
     }[run.status];
@@ -87,7 +96,7 @@ export class RunView {
 
   // A form stays for as long as its question does, with whatever has been typed in it.
   #drawQuestions(run) {
-    const waiting = run.status === "running" ? [] : run.steps.filter((step) => step.status === "waiting").slice(0, maxQuestions);
+    const waiting = run.status === "running" ? [] : run.steps.filter(asks).slice(0, maxQuestions);
     const forms = new Map([...this.#questions.children].map((form) => [form.dataset.step, form]));
     for (const step of waiting) {
       if (forms.delete(step.id)) continue;
@@ -102,11 +111,14 @@ export class RunView {
   }
 }
 
+const asks = (step) => step.kind === "approve" && step.status === "waiting" && !step.answer;
+
 // mostTelling is the step to show until one is chosen.
 function mostTelling(run) {
-  const commands = run.steps.filter((step) => ["run", "agent", "deploy"].includes(step.kind));
+  const leaves = run.steps.filter((step) => ["run", "agent", "deploy", "approve"].includes(step.kind));
   const began = (step) => Date.parse(step.attempts.at(-1).started);
-  return commands.find((step) => step.status === "running") ??
-    (run.status === "failed" ? commands.findLast((step) => step.status === "failed") : null) ??
-    commands.reduce((last, step) => (!last || began(step) >= began(last) ? step : last), null) ?? run.steps[0];
+  const latest = (steps) => steps.reduce((last, step) => (!last || began(step) >= began(last) ? step : last), null);
+  return leaves.find((step) => step.status === "running") ?? leaves.find(asks) ??
+    latest(run.steps.filter((step) => run.status === "failed" && step.status === "failed" && step.attempts && !(step.kind in holders))) ??
+    latest(leaves) ?? run.steps[0];
 }

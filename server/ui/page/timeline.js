@@ -3,7 +3,7 @@
 import { dollars, duration, fill, h, link, mark } from "./dom.js";
 
 const rowHeight = 28;
-const holders = { gate: "gate", attempt: "", fan_out: "fan-out", branch: "" };
+export const holders = { gate: "gate", attempt: "", fan_out: "fan-out", branch: "" };
 const parentOf = (id) => id.slice(0, Math.max(0, id.lastIndexOf("/")));
 
 // span returns when an attempt began and ended. Of one that was cut off by a crash, only the first is known.
@@ -85,19 +85,16 @@ export class Timeline {
     for (const step of this.#run.steps) {
       const parent = rows.get(parentOf(step.id));
       const hidden = parent && (parent.hidden || this.#folded.has(parent.step.id));
-      const bars = step.kind in holders ? [] : (step.attempts ?? []).map((attempt) => [...span(attempt), attempt.status]);
+      const bars = (step.attempts ?? []).slice(step.kind in holders ? -1 : 0).map((attempt) => [...span(attempt), attempt.status]);
       rows.set(step.id, { step, parent, hidden, bars, depth: parent ? parent.depth + 1 : 0, usd: step.usage?.usd ?? 0 });
     }
     const all = [...rows.values()];
-    this.#scale = scaleOf(all.flatMap((row) => row.bars.map(([start, end]) => [start, row.step.kind === "approve" ? start : end])));
+    this.#scale = scaleOf(all.flatMap((row) => row.bars.map(([start, end]) => [start, row.step.kind === "approve" || row.step.kind in holders ? start : end])));
     for (const { parent, bars, usd } of all.toReversed()) {
       if (!parent) continue;
       parent.usd += usd;
       parent.holds = true;
-      for (const [start, end] of bars) {
-        const [from, to] = parent.bars[0] ?? [start, end];
-        parent.bars[0] = [Math.min(from, start), Math.max(to, end), parent.step.status];
-      }
+      if (parent.bars[0] && bars.length) parent.bars[0][1] = Math.max(parent.bars[0][1], bars.at(-1)[1]); // it may have no end of its own
     }
     this.#rows = all.filter((row) => !row.hidden);
     this.#body.style.height = this.#rows.length * rowHeight + "px";
@@ -128,7 +125,8 @@ export class Timeline {
       },
     },
       h(".label", { style: { paddingLeft: depth * 14 + "px" } }, h("span.twist"), mark(step.status),
-        h("span.name", step.kind === "attempt" ? "attempt " + own : step.kind === "branch" && /^\d/.test(own) ? "branch " + own : own),
+        h("span.name", step.kind === "attempt" ? "attempt " + own : step.kind === "branch" && /^\d/.test(own) ? `${own}: ${step.title ?? ""}` : own),
+        step.output?.score !== undefined && h("span.tag", { title: "score" }, String(+step.output.score.toPrecision(6))),
         (holders[step.kind] || ["agent", "approve", "deploy"].includes(step.kind)) && h("span.tag", holders[step.kind] || step.kind),
         parent?.step.picked === step.id && h("span.tag.picked", "picked"),
         usd > 0 && h("span.tag", dollars(usd)),

@@ -41,6 +41,9 @@ func Load(file string) (*Config, error) {
 	decoder.KnownFields(true)
 	if err := decoder.Decode(c); err != nil && !errors.Is(err, io.EOF) && c.Version <= 1 {
 		message := unknownKey.ReplaceAllString(strings.TrimPrefix(err.Error(), "yaml: "), `there is no key "$1" here; docs/deploy.md lists the keys`)
+		if slices.ContainsFunc(strings.Split(text, "\n"), textfile.HasOddSpace) {
+			message += "; use plain spaces, and no tabs or no-break spaces"
+		}
 		return nil, fault.Newf(container.ErrInvalid, "%s: %s", file, goType.ReplaceAllString(message, "$1 is not the kind of value that this key takes; a list goes in [ ]"))
 	}
 	dir, err := filepath.Abs(filepath.Dir(file))

@@ -13,12 +13,6 @@ import (
 	"github.com/belay-run/belay/internal/durable"
 )
 
-// BlobInfo describes a stored blob.
-type BlobInfo struct {
-	Digest digest.Digest `json:"digest"`
-	Size   int64         `json:"size"`
-}
-
 func (s *dirStore) ListBlobs(ctx context.Context) ([]BlobInfo, error) {
 	entries, err := os.ReadDir(s.blobs.dir)
 	if err != nil {
@@ -34,14 +28,6 @@ func (s *dirStore) ListBlobs(ctx context.Context) ([]BlobInfo, error) {
 		}
 	}
 	return blobs, ctx.Err()
-}
-
-// CollectOptions adjusts Collect.
-type CollectOptions struct {
-	// DryRun only reports what would be removed.
-	DryRun bool
-	// Cache also removes this machine's copies of the blobs that stay in a bucket.
-	Cache bool
 }
 
 func (s *dirStore) Collect(ctx context.Context, opts CollectOptions, mark func(keep func(digest.Digest)) error) (removed []BlobInfo, err error) {
