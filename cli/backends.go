@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"syscall"
@@ -53,7 +54,7 @@ func (a *app) engine(ctx context.Context) (*engine.Engine, error) {
 		return nil, err
 	}
 	var store *state.Store
-	if location := a.location(); strings.Contains(location, "://") && !a.thisMachine {
+	if location := a.location(); isURL(location) && !a.thisMachine {
 		store, err = state.OpenBucket(ctx, location, home)
 	} else {
 		store, err = state.Open(home)
@@ -67,11 +68,14 @@ func (a *app) engine(ctx context.Context) (*engine.Engine, error) {
 	}, nil
 }
 
+// isURL also takes one that is mistyped, for which a directory would be made.
+var isURL = regexp.MustCompile(`(?i)^(s3:|\w+:/)`).MatchString
+
 func (a *app) location() string { return cmp.Or(a.store, os.Getenv("BELAY_STORE")) }
 
 // home returns this machine's state directory, which is also the store unless that is a bucket.
 func (a *app) home() (string, error) {
-	if location := a.location(); location != "" && !strings.Contains(location, "://") {
+	if location := a.location(); location != "" && !isURL(location) {
 		return filepath.Abs(location)
 	}
 	return state.DefaultDir()

@@ -24,10 +24,11 @@ func attemptName(e *engine.Event) string {
 func (p *progress) observe(e engine.Event) {
 	switch e.Kind {
 	case engine.EventRunning:
+		where := map[bool]string{false: "the ", true: "the workers' "}[p.onWorkers] + e.Message
 		if e.Done == 0 {
-			p.note("run %s, on the %s backend", e.Run, e.Message)
+			p.note("run %s, on %s backend", e.Run, where)
 		} else {
-			p.note("run %s, on the %s backend: %d of %d steps are already committed", e.Run, e.Message, e.Done, e.Total)
+			p.note("run %s, on %s backend: %d of %d steps are already committed", e.Run, where, e.Done, e.Total)
 		}
 	case engine.EventBusy:
 		p.busy(e.Message, e.Done, e.Total)

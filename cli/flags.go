@@ -65,6 +65,9 @@ func (f *optionFlags) options() (_ engine.Options, err error) {
 	if f.Fleet = f.fleet.value(); f.Fleet == nil && f.fleet.Namespace+f.fleet.Queue != "" {
 		return f.Options, usagef("--namespace and --queue go with --temporal")
 	}
+	if err := f.fleet.check(); err != nil {
+		return f.Options, err
+	}
 	if f.maxSize != "" {
 		if f.MaxSnapshotBytes, err = workflow.ParseSize(f.maxSize); err != nil {
 			return f.Options, usagef("--max-snapshot-size cannot be %q; %w", f.maxSize, err)
@@ -84,7 +87,7 @@ type startFlags struct {
 }
 
 func (f *startFlags) add(a *app, cmd *cobra.Command, backendDefault string) {
-	cmd.Flags().StringVar(&f.id, "id", "", "name the run (default: made from the date)")
+	cmd.Flags().StringVar(&f.id, "id", "", "give the run this `ID` (default: made from the date)")
 	f.optionFlags.add(a, cmd, backendDefault)
 	f.inputs.add(cmd)
 }

@@ -4,8 +4,10 @@ import (
 	"cmp"
 	"context"
 	"crypto/tls"
+	"net"
 	"os"
 	"strconv"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -21,6 +23,13 @@ func (f *fleetFlags) add(cmd *cobra.Command, usage string) {
 	flags.StringVar(&f.Address, "temporal", "", usage)
 	flags.StringVar(&f.Namespace, "namespace", "", "Temporal's `namespace` (default: $TEMPORAL_NAMESPACE, or default)")
 	flags.StringVar(&f.Queue, "queue", "", "Temporal's task `queue` (default belay)")
+}
+
+func (f *fleetFlags) check() error {
+	if _, _, err := net.SplitHostPort(f.Address); f.Address != "" && f.Address != "none" && (err != nil || strings.Contains(f.Address, "/")) {
+		return usagef("--temporal takes HOST:PORT, such as localhost:7233, and not %q", f.Address)
+	}
+	return nil
 }
 
 // value is nil if the flags say nothing, and has no address for "none".
@@ -62,6 +71,7 @@ func (a *app) submit(ctx context.Context, fleet engine.Fleet, run engine.Part) e
 
 // follow shows a run that has gone to workers, unless the user has asked not to wait.
 func (a *app) follow(ctx context.Context, e *engine.Engine, run *engine.Run) (*engine.Run, error) {
+	a.progress.onWorkers = true
 	a.progress.note("run %s is with the workers of %s", run.ID, run.Fleet.Address)
 	if a.detach {
 		return run, nil

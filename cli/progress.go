@@ -35,6 +35,7 @@ type progress struct {
 	shared bool
 
 	// These follow a run's events, which do not overlap.
+	onWorkers  bool
 	running    []string
 	unfinished map[stepStream][]byte
 	refused    map[string]bool

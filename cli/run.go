@@ -38,6 +38,9 @@ it is written, and progress goes to stderr. With --json, stdout has only the res
 			if err != nil {
 				return err
 			}
+			if a.detach && (opts.Fleet == nil || opts.Fleet.Address == "") {
+				return usagef("--detach goes with --temporal; on one machine, use nohup or tmux")
+			}
 			return a.drive(cmd.Context(), "", func(e *engine.Engine) (*engine.Run, error) { return e.Start(cmd.Context(), wf, opts) })
 		},
 	}
@@ -81,9 +84,9 @@ func (a *app) forkCommand() *cobra.Command {
 	var file string
 	cmd := &cobra.Command{
 		Use: "fork RUN --from STEP", Short: "Start a new run from a step of another", Args: takes(1, 1),
-		Long: `Start a new run that keeps the results and files of RUN from before STEP, and runs
-STEP and all that follows again. RUN stays as it is. Give other inputs, or an edited
-workflow, to try something else without paying for the earlier steps twice.`,
+		Long: `Start a new run that keeps the steps of RUN that had ended when STEP began, and runs
+all others again, among them the branches that ran beside it. RUN stays as it is. Give
+other inputs, or an edited workflow, to try something else without paying twice.`,
 		Example: "  belay fork nightly --from fix --input model=opus\n  belay fork nightly --from test --file belay.yaml",
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
 			if opts.StartOptions, err = flags.options(); err == nil && file != "" {

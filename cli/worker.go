@@ -58,6 +58,9 @@ func (a *app) work(ctx context.Context, e *engine.Engine, f *workerFlags) (err e
 	case config.Concurrency < 1 || fleet == nil || fleet.Address == "":
 		return usagef("--temporal needs an address, and --concurrency must be at least 1")
 	}
+	if err := f.fleet.check(); err != nil {
+		return err
+	}
 	for _, name := range f.secrets {
 		if _, set := os.LookupEnv(name); !set {
 			return usagef("--secret %s names a variable that is not set", name)

@@ -12,12 +12,15 @@ import (
 	"github.com/belay-run/belay/engine/workflow"
 	"github.com/belay-run/belay/internal/fault"
 	"github.com/belay-run/belay/internal/jsonvalue"
+	"github.com/belay-run/belay/state"
 )
 
 // Approve records the answer to an approve step that is waiting. Resume then acts on it.
 func (e *Engine) Approve(ctx context.Context, id, stepID string, approved bool, comment string) (*Run, error) {
 	journal, run, err := e.hold(ctx, id)
-	if err != nil {
+	if errors.Is(err, state.ErrRunHeld) {
+		return nil, fault.Newf(state.ErrRunHeld, "run %s is still running, so the answer is not recorded; give it again once its other steps have stopped", id)
+	} else if err != nil {
 		return nil, err
 	}
 	defer journal.Close()

@@ -124,12 +124,12 @@ func (d *runAttached) apply(r *Run, _ *state.Record) {
 
 func (d *runSubmitted) apply(r *Run, _ *state.Record) {
 	r.abandon()
-	r.submitted, r.Fleet, r.Status, r.Error, r.turnAttached, r.claims = d, &d.Fleet, Running, "", false, map[string]string{}
+	r.submitted, r.Fleet, r.Status, r.Error, r.turnAttached, r.claims = d, &d.Fleet, Running, "", false, map[string]partClaimed{}
 }
 
 func (d *partClaimed) apply(r *Run, _ *state.Record) {
 	if r.claims != nil {
-		r.claims[d.Part] = d.Token
+		r.claims[d.Part] = *d
 	}
 }
 

@@ -39,7 +39,7 @@ func (e *Engine) Follow(ctx context.Context, from *Run) (*Run, error) {
 		}
 	}
 	defer from.listSteps()
-	for began := time.Now(); ; {
+	for began, reminded := time.Now(), time.Now(); ; {
 		if err := cmp.Or(f.catchUp(ctx), f.report(ctx)); err != nil {
 			return from, err
 		}
@@ -49,6 +49,13 @@ func (e *Engine) Follow(ctx context.Context, from *Run) (*Run, error) {
 		if !f.claimed && time.Since(began) > 10*time.Second {
 			f.claimed = true
 			e.observe(Event{Kind: EventWarning, Run: from.ID, Message: "no worker has taken the run up yet; is one that has this store free on the queue " + from.Fleet.Queue + "?"})
+		}
+		// Temporal may have lost the run. If it has not, this changes nothing.
+		if e.Submit != nil && min(time.Since(reminded), time.Since(from.Updated)) > time.Minute {
+			if err := e.Submit(ctx, *from.Fleet, Part{Run: from.ID, Turn: from.submitted.Turn}); err != nil && ctx.Err() == nil {
+				e.observe(Event{Kind: EventWarning, Run: from.ID, Message: err.Error()})
+			}
+			reminded = time.Now()
 		}
 		if err := ctxio.Sleep(ctx, followInterval); err != nil {
 			return from, err
@@ -85,6 +92,10 @@ func (f *follower) note(data record) {
 		event.Kind, event.Message, event.Done, event.Total = EventRunning, data.Backend, int64(done), int64(total)
 	case *stepStarted:
 		event.Kind = EventStepStarted
+		if all := f.run.byID[data.Step].Attempts; len(all) > 1 && all[len(all)-2].Ended.IsZero() {
+			lost := Event{Kind: EventWarning, Run: f.run.ID, Message: "step " + data.Step + " starts over, since the process that ran it was lost"}
+			f.pending, f.about = append(f.pending, lost), append(f.about, nil)
+		}
 	case *stepEnded:
 		if event.Kind, event.Status, event.Message = EventStepEnded, data.Status, data.Error; data.Picked != "" {
 			event.Message = "picked " + data.Picked

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -24,6 +25,8 @@ type AdvanceOptions struct {
 	// Worker is recorded. Try counts from 1.
 	Worker string
 	Try    int
+	// Issued is when the try was handed out. One that reaches its worker late does not take the part from a later one.
+	Issued time.Time
 	// Draining, once it is closed, ends the call before the next step.
 	Draining <-chan struct{}
 }
@@ -64,7 +67,7 @@ func (s *SharedRun) Advance(ctx context.Context, part Part, opts AdvanceOptions)
 	a := &assignment{Part: part, AdvanceOptions: opts, shared: s, token: randomText(12)}
 	err := s.refresh(ctx, time.Now())
 	if err == nil {
-		_, err = s.append(ctx, &partClaimed{Part: part.key(), Token: a.token, Worker: opts.Worker}, a.inTurn)
+		_, err = s.append(ctx, &partClaimed{Part: part.key(), Token: a.token, Worker: opts.Worker, Issued: opts.Issued}, a.mayClaim)
 	}
 	var next Next
 	if err == nil {
@@ -83,8 +86,15 @@ func (a *assignment) inTurn(run *Run) error {
 	return nil
 }
 
+func (a *assignment) mayClaim(run *Run) error {
+	if a.Issued.Before(run.claims[a.key()].Issued) {
+		return cmp.Or(a.inTurn(run), errOvertaken)
+	}
+	return a.inTurn(run)
+}
+
 func (a *assignment) stillOwn(run *Run) error {
-	if run.claims[a.key()] != a.token {
+	if run.claims[a.key()].Token != a.token {
 		return cmp.Or(a.inTurn(run), errOvertaken)
 	}
 	return a.inTurn(run)
@@ -116,7 +126,9 @@ func (a *assignment) execute(ctx context.Context) (Next, error) {
 	defer stopWatching()
 	if o := submitted.Options; a.Try > maxTries {
 		err = fmt.Errorf("%d workers were lost while they ran it; see their logs", maxTries)
-	} else if err == nil {
+	} else if err != nil {
+		err = invalid("worker %s lacks a secret; start each worker of the queue with --secret %s", a.Worker, strings.Join(x.secrets.missing, " --secret "))
+	} else {
 		err = x.attach(ctx, Options{Backend: o.Backend, Runtime: o.Runtime, MaxSnapshotBytes: o.MaxSnapshotBytes, HostAccess: o.HostAccess, Budget: o.Budget})
 	}
 	if err == nil {

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"encoding/json"
+	"time"
 
 	"github.com/opencontainers/go-digest"
 
@@ -91,6 +92,8 @@ type partClaimed struct {
 	Part   string `json:"part,omitempty"`
 	Token  string `json:"token"`
 	Worker string `json:"worker"`
+	// Issued is AdvanceOptions.Issued.
+	Issued time.Time `json:"issued,omitzero"`
 }
 
 // branchStopped tells the part around a fan-out why a branch of it is not committed.

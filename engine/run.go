@@ -108,10 +108,10 @@ type Run struct {
 	stopped  *runStopped
 	// seq is that of the last record.
 	seq int
-	// These are about the last turn on workers. claims has each part's token.
+	// These are about the last turn on workers. claims has each part's latest.
 	submitted    *runSubmitted
 	turnAttached bool
-	claims       map[string]string
+	claims       map[string]partClaimed
 	// unswept lists the backends on which a process may have left something.
 	unswept []string
 	// initial has each sandbox's files from before its first step.

@@ -20,6 +20,8 @@ type secretSet struct {
 	// shown is what sandboxes get, which for a bound secret is its placeholder.
 	shown map[string]string
 	bound []container.BoundSecret
+	// missing names those that are not set.
+	missing []string
 }
 
 // secrets reads the values of a workflow's secrets. If
@@ -30,11 +32,10 @@ func (e *Engine) secrets(wf *workflow.Workflow) (secretSet, error) {
 		lookup = os.LookupEnv
 	}
 	s := secretSet{real: map[string]string{}, shown: map[string]string{}}
-	var missing []string
 	for _, secret := range wf.Secrets {
 		value, set := lookup(secret.Name)
 		if !set {
-			missing, value = append(missing, secret.Name), mask.Hidden
+			s.missing, value = append(s.missing, secret.Name), mask.Hidden
 		}
 		if s.real[secret.Name] = value; len(secret.Hosts) > 0 {
 			// The same at every resume and in every fork, since a step may have saved it in a file.
@@ -44,8 +45,8 @@ func (e *Engine) secrets(wf *workflow.Workflow) (secretSet, error) {
 		}
 		s.shown[secret.Name] = value
 	}
-	if len(missing) > 0 {
-		return s, invalid("the workflow's secrets come from the environment at each run and resume, or from a worker's --secret; set %s", strings.Join(missing, ", "))
+	if len(s.missing) > 0 {
+		return s, invalid("the workflow's secrets come from the environment at each run and resume; set %s", strings.Join(s.missing, ", "))
 	}
 	return s, nil
 }

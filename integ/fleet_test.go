@@ -24,11 +24,12 @@ type fleet struct {
 	*user
 	s3       *testbed.S3
 	temporal string
+	server   *testbed.Server
 }
 
 func newFleet(t *testing.T) *fleet {
 	f := &fleet{s3: testbed.NewS3(t), temporal: testbed.FreeAddress(t)}
-	testbed.StartServer(t, f.temporal, testbed.Tool(t, "temporal"), "-listen", f.temporal)
+	f.server = testbed.StartServer(t, f.temporal, testbed.Tool(t, "temporal"), "-listen", f.temporal)
 	f.user = machineOf(t, f.s3)
 	return f
 }

@@ -117,7 +117,7 @@ func (b *Bucket) try(ctx context.Context, key string, do func() error) error {
 			return err
 		case refusal.Code == minio.NoSuchBucket:
 			return fault.Newf(container.ErrInvalid, "there is no bucket %s at %s; make it, or check its name and AWS_ENDPOINT_URL", b.name, b.Endpoint())
-		case status == http.StatusNotFound:
+		case status == http.StatusNotFound && refusal.Code == minio.NoSuchKey: // some servers have that status for an unknown access key too
 			return fault.Newf(fs.ErrNotExist, "%s does not exist", b.URL(key))
 		case status == http.StatusPreconditionFailed:
 			return ErrPrecondition

@@ -51,6 +51,9 @@ func (s *Server) Start() {
 	}
 }
 
+// Signal sends it one.
+func (s *Server) Signal(signal os.Signal) { Check(s.t, s.cmd.Process.Signal(signal)) }
+
 // Kill ends it with SIGKILL.
 func (s *Server) Kill() { _, _ = s.cmd.Process.Kill(), s.cmd.Wait() }
 

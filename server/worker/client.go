@@ -50,7 +50,7 @@ func (c Connection) explain(err error) error {
 	case absent:
 		return fault.Newf(container.ErrInvalid, "Temporal at %s has no namespace %s; create it, or give another with --namespace", c.Address, c.Namespace)
 	}
-	return fault.Newf(container.ErrUnavailable, "cannot use Temporal at %s: %v; check its address, and TEMPORAL_TLS and TEMPORAL_API_KEY", c.Address, err)
+	return fault.Newf(container.ErrUnavailable, "cannot use Temporal at %s: %v; check --temporal, TEMPORAL_TLS and TEMPORAL_API_KEY", c.Address, err)
 }
 
 // Submit asks the fleet to take a run up, unless it has been asked already. timeout may be zero.

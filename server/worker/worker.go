@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"strings"
 	"sync"
 	"time"
 
@@ -42,6 +43,8 @@ type worker struct {
 	metrics  *metrics
 	runs     runs
 	draining <-chan struct{}
+	// life ends when the drain's time is up.
+	life context.Context //nolint:containedctx // activities are not given it
 	// working is held for reading by each activity.
 	working sync.RWMutex
 }
@@ -50,7 +53,9 @@ type worker struct {
 func Run(ctx context.Context, config Config) error {
 	host, _ := os.Hostname()
 	w := &worker{Config: config, name: fmt.Sprintf("%d@%s", os.Getpid(), host), metrics: newMetrics(config), draining: ctx.Done()}
-	w.runs.open = w.openRun
+	life, endLife := context.WithCancel(context.WithoutCancel(ctx))
+	defer endLife()
+	w.life, w.runs.open = life, w.openRun
 	connection, err := config.dial(ctx, w.name, sdkLog{config.Log})
 	if err != nil {
 		return err
@@ -79,6 +84,7 @@ func Run(ctx context.Context, config Config) error {
 	case err = <-fatal:
 	}
 	poller.Stop()
+	endLife()
 	w.working.Lock()
 	defer w.working.Unlock()
 	w.runs.close()
@@ -94,8 +100,13 @@ func (w *worker) advance(ctx context.Context, part engine.Part) (next engine.Nex
 	if part.FanOut != "" {
 		log = log.With().Str("fan_out", part.FanOut).Int("branch", part.Branch).Logger()
 	}
-	beating, stop := context.WithCancel(ctx)
+	if info.Attempt > 1 {
+		log.Info().Int32("try", info.Attempt).Msg("taking a part over")
+	}
+	// Temporal's SDK gives up on an activity at one slow heartbeat. Only the journal says when a part is another's.
+	ctx, stop := context.WithCancel(context.WithoutCancel(ctx))
 	defer stop()
+	defer context.AfterFunc(w.life, stop)()
 	go func() {
 		ticker := time.NewTicker(min(info.HeartbeatTimeout/8, heartbeatInterval/2))
 		defer ticker.Stop()
@@ -103,7 +114,7 @@ func (w *worker) advance(ctx context.Context, part engine.Part) (next engine.Nex
 			select {
 			case <-ticker.C:
 				activity.RecordHeartbeat(ctx)
-			case <-beating.Done():
+			case <-ctx.Done():
 				return
 			}
 		}
@@ -113,7 +124,7 @@ func (w *worker) advance(ctx context.Context, part engine.Part) (next engine.Nex
 	defer w.metrics.running.Dec()
 	run, release, err := w.runs.use(ctx, part)
 	if err == nil {
-		next, err = run.Advance(ctx, part, engine.AdvanceOptions{Worker: w.name, Try: int(info.Attempt), Draining: w.draining})
+		next, err = run.Advance(ctx, part, engine.AdvanceOptions{Worker: w.name, Try: int(info.Attempt), Issued: info.StartedTime, Draining: w.draining})
 		release(err != nil || next.Halt)
 	}
 	switch {
@@ -152,12 +163,19 @@ func (w *worker) openRun(ctx context.Context, id string) (*engine.SharedRun, io.
 	return run, e.Store, nil
 }
 
-// sdkLog passes on what Temporal's SDK says: all but its errors at the debug level.
+// sdkLog passes on what Temporal's SDK says, with its news at the debug level.
 type sdkLog struct{ log zerolog.Logger }
 
 func (l sdkLog) Debug(message string, fields ...any) { l.log.Debug().Fields(fields).Msg(message) }
 func (l sdkLog) Info(message string, fields ...any)  { l.Debug(message, fields...) }
-func (l sdkLog) Warn(message string, fields ...any)  { l.log.Warn().Fields(fields).Msg(message) }
+
+func (l sdkLog) Warn(message string, fields ...any) {
+	// The end of a part calls off any heartbeat that is on its way.
+	if !strings.Contains(fmt.Sprint(fields...), context.Canceled.Error()) {
+		l.log.Warn().Fields(fields).Msg(message)
+	}
+}
+
 func (l sdkLog) Error(message string, fields ...any) {
 	if message == "Activity error." { // advance has said more
 		return
