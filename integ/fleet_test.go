@@ -3,7 +3,6 @@
 package integ
 
 import (
-	"encoding/json"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -78,25 +77,39 @@ func (f *fleet) submit(id string, more ...string) []string {
 	return append([]string{"run", "w.yaml", "--id", id, "--temporal", f.temporal}, more...)
 }
 
-// commits counts, by step, the records that commit one. It reads the bucket's own files.
-func (f *fleet) commits() map[string]int {
+type recordData struct{ Step, Status, Part, Worker string }
+
+// records returns those of a type, in order. It reads the bucket's own files.
+func (f *fleet) records(recordType string) (all []recordData) {
 	files, _ := filepath.Glob(filepath.Join(f.s3.Dir, "team", "journals", "*", "0*"))
-	counts := map[string]int{}
 	for _, file := range files {
 		line, err := os.ReadFile(file)
 		testbed.Check(f, err)
-		record := dockertest.Decode[state.Record](f, string(line[9:]))
-		var ended struct{ Step, Status string }
-		if _ = json.Unmarshal(record.Data, &ended); record.Type == "step_ended" && ended.Status == string(engine.Succeeded) {
-			counts[ended.Step]++
+		if record := dockertest.Decode[state.Record](f, string(line[9:])); record.Type == recordType {
+			all = append(all, dockertest.Decode[recordData](f, string(record.Data)))
 		}
 	}
-	return counts
+	return all
+}
+
+// takenFrom reports whether another worker has claimed a branch after this one.
+func (f *fleet) takenFrom(w *fleetWorker) bool {
+	had := map[string]bool{}
+	return slices.ContainsFunc(f.records("part_claimed"), func(claim recordData) bool {
+		own := strings.HasPrefix(claim.Worker, fmt.Sprint(w.Process.Pid, "@"))
+		had[claim.Part] = had[claim.Part] || own && claim.Part != ""
+		return had[claim.Part] && !own
+	})
 }
 
 func (f *fleet) wantEachCommittedOnce(steps int) {
 	f.Helper()
-	counts := f.commits()
+	counts := map[string]int{}
+	for _, ended := range f.records("step_ended") {
+		if ended.Status == string(engine.Succeeded) {
+			counts[ended.Step]++
+		}
+	}
 	testbed.Equal(f, "committed steps", len(counts), steps)
 	for step, count := range counts {
 		testbed.Equal(f, fmt.Sprint("the commits of ", step), count, 1)

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -39,14 +38,10 @@ steps:
 	}
 	busy(killed)
 	killed.end(syscall.SIGKILL)
+	eventually(t, "a branch of the killed worker's has moved", func() bool { return f.takenFrom(killed) })
 	busy(stopped)
-	takeovers := func() int { return strings.Count(stopped.log.String()+steady.log.String(), "taking a part over") }
-	eventually(t, "the killed worker's branches have moved", func() bool { return takeovers() > 0 })
-	busy(stopped)
-	busy(stopped) // by when all of the killed one's have moved
-	before := takeovers()
 	testbed.Check(t, stopped.Process.Signal(syscall.SIGSTOP))
-	eventually(t, "the stopped worker's branches have moved", func() bool { return takeovers() > before })
+	eventually(t, "a branch of the stopped worker's has moved", func() bool { return f.takenFrom(stopped) })
 	testbed.Check(t, stopped.Process.Signal(syscall.SIGCONT))
 	busy(stopped)
 	f.s3.Kill()
