@@ -92,14 +92,21 @@ func (f *fleet) records(recordType string) (all []recordData) {
 	return all
 }
 
-// takenFrom reports whether another worker has claimed a branch after this one.
-func (f *fleet) takenFrom(w *fleetWorker) bool {
-	had := map[string]bool{}
-	return slices.ContainsFunc(f.records("part_claimed"), func(claim recordData) bool {
-		own := strings.HasPrefix(claim.Worker, fmt.Sprint(w.Process.Pid, "@"))
-		had[claim.Part] = had[claim.Part] || own && claim.Part != ""
-		return had[claim.Part] && !own
-	})
+// branchesOf counts those of a foreach that are not committed, and that a worker was the last to claim.
+func (f *fleet) branchesOf(w *fleetWorker) (count int) {
+	workers := map[string]string{}
+	for _, claim := range f.records("part_claimed") {
+		workers[strings.Replace(claim.Part, "#", "/", 1)] = claim.Worker
+	}
+	for _, ended := range f.records("step_ended") {
+		delete(workers, ended.Step)
+	}
+	for branch, worker := range workers {
+		if branch != "" && strings.HasPrefix(worker, fmt.Sprint(w.Process.Pid, "@")) {
+			count++
+		}
+	}
+	return count
 }
 
 func (f *fleet) wantEachCommittedOnce(steps int) {

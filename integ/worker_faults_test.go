@@ -36,12 +36,19 @@ steps:
 		before := w.metric(committedRuns)
 		eventually(t, "a worker is at work", func() bool { return w.metric(committedRuns) > before+5 && w.metric("belay_worker_parts_running") > 1 })
 	}
-	busy(killed)
+	stopMidBranch := func(w *fleetWorker) {
+		eventually(t, "a worker is stopped in a branch", func() bool {
+			testbed.Check(t, w.Process.Signal(syscall.SIGCONT))
+			busy(w)
+			testbed.Check(t, w.Process.Signal(syscall.SIGSTOP))
+			time.Sleep(300 * time.Millisecond) // for what it had sent to arrive
+			return f.branchesOf(w) > 0
+		})
+	}
+	stopMidBranch(killed)
 	killed.end(syscall.SIGKILL)
-	eventually(t, "a branch of the killed worker's has moved", func() bool { return f.takenFrom(killed) })
-	busy(stopped)
-	testbed.Check(t, stopped.Process.Signal(syscall.SIGSTOP))
-	eventually(t, "a branch of the stopped worker's has moved", func() bool { return f.takenFrom(stopped) })
+	stopMidBranch(stopped)
+	eventually(t, "their branches have moved", func() bool { return f.branchesOf(killed)+f.branchesOf(stopped) == 0 })
 	testbed.Check(t, stopped.Process.Signal(syscall.SIGCONT))
 	busy(stopped)
 	f.s3.Kill()
