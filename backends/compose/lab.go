@@ -160,7 +160,7 @@ func createAll(ctx context.Context, compose api.Compose, project *types.Project)
 
 func (l *lab) createContainers(ctx context.Context) error {
 	cli := l.daemon.Client
-	service, err := newService(command.WithAPIClient(cli), command.WithCombinedStreams(io.Discard))
+	service, err := newService(command.WithAPIClient(l.daemon.Filtered()), command.WithCombinedStreams(io.Discard))
 	if err != nil {
 		return err
 	}

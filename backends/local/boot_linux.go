@@ -150,8 +150,12 @@ func (m *machine) startInit(plan *sandbox.Plan, initPath string, binds []string)
 		mounts = append(mounts, host.ReadOnly(p, p))
 	}
 	m.rlimits = host.ForkBombGuard(max(sandbox.DefaultPids, plan.Settings.Pids))
+	spec := host.Spec(filepath.Join(m.dir, host.MergedDir), resources, mounts)
+	if m.served = initPath != ""; !m.served {
+		spec.Process.OOMScoreAdj = new(1000) // for commands; see spareInit
+	}
 	var err error
-	if m.container, err = host.NewContainer(m.dir, plan.ID, host.Spec(filepath.Join(m.dir, host.MergedDir), resources, mounts), m.rlimits); err != nil {
+	if m.container, err = host.NewContainer(m.dir, plan.ID, spec, m.rlimits); err != nil {
 		return err
 	}
 
@@ -162,7 +166,7 @@ func (m *machine) startInit(plan *sandbox.Plan, initPath string, binds []string)
 	defer theirs.Close()
 	complaints := tail.New(2 << 10)
 	pid1 := &libcontainer.Process{Init: true, Cwd: "/", Env: []string{"HOME=/"}, Stderr: complaints, ExtraFiles: []*os.File{theirs}}
-	if m.served = initPath != ""; m.served {
+	if m.served {
 		pid1.Args = []string{guest.Path, "serve"}
 		err = m.container.Run(pid1)
 	} else {
@@ -198,6 +202,9 @@ func (m *machine) attach() error {
 	if err != nil {
 		return err
 	}
+	if !m.served {
+		spareInit(pid)
+	}
 	if m.root, err = rootfs.Open("/proc/" + strconv.Itoa(pid) + "/root"); err != nil {
 		return err
 	}
@@ -206,4 +213,12 @@ func (m *machine) attach() error {
 	}
 	m.upper, err = rootfs.Open(filepath.Join(m.dir, host.UpperDir))
 	return err
+}
+
+// spareInit has the kernel kill commands before PID 1 when memory runs out, as belay-init does for itself.
+// A copy of this program is large enough to be picked first, and would take the sandbox with it.
+func spareInit(pid int) {
+	if own, err := os.ReadFile("/proc/self/oom_score_adj"); err == nil {
+		_ = os.WriteFile("/proc/"+strconv.Itoa(pid)+"/oom_score_adj", own, 0) // failing that, the kernel picks by size
+	}
 }

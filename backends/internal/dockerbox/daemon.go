@@ -40,6 +40,7 @@ type Daemon struct {
 	mu       sync.Mutex
 	arch     string
 	initPath string
+	profile  string
 
 	sidecarMu      sync.Mutex
 	sidecarImageID string
@@ -59,7 +60,7 @@ func (d *Daemon) Caps(assumedArch string) container.Caps {
 }
 
 // Arch returns the architecture of the daemon's machine. The first call that
-// reaches the daemon also looks for belay-init.
+// reaches the daemon also looks for belay-init, and chooses a seccomp profile.
 func (d *Daemon) Arch(ctx context.Context) (string, error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -74,6 +75,9 @@ func (d *Daemon) Arch(ctx context.Context) (string, error) {
 		return "", ctx.Err()
 	case version.Os != "linux":
 		return "", fault.Newf(container.ErrUnavailable, "the Docker daemon runs %s containers; switch it to Linux containers", version.Os)
+	}
+	if d.profile, err = d.stricterProfile(ctx, &version); err != nil {
+		return "", err
 	}
 	d.arch = version.Arch
 	if !d.Plain.Load() {
@@ -128,7 +132,7 @@ func (d *Daemon) create(ctx context.Context, role string, config *dockercontaine
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 5*time.Minute)
 	defer cancel()
 	name := fmt.Sprintf("belay-%s-%.40s-%s", d.RunID, notInNames.ReplaceAllString(role, "_"), sandbox.NewID())
-	created, err := d.Client.ContainerCreate(ctx, config, host, nil, nil, name)
+	created, err := d.Filtered().ContainerCreate(ctx, config, host, nil, nil, name)
 	for _, warning := range created.Warnings {
 		d.Warn("Docker: " + warning)
 	}
