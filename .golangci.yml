@@ -43,6 +43,7 @@ linters:
           files: ["**/state/**", "**/backends/**", "**/container/backendtest/**"]
           deny:
             - {pkg: github.com/belay-run/belay/engine, desc: the engine is above this package}
+            - {pkg: github.com/belay-run/belay/internal/workflow, desc: workflows are the engine's}
         no-backends:
           files: ["**/state/**", "**/engine/**", "**/server/**", "!$test"]
           deny:

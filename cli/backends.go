@@ -20,7 +20,6 @@ import (
 	"github.com/belay-run/belay/backends/local"
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/engine"
-	"github.com/belay-run/belay/engine/workflow"
 	"github.com/belay-run/belay/internal/fault"
 	"github.com/belay-run/belay/state"
 )
@@ -62,6 +61,7 @@ func (a *app) engine(ctx context.Context) (*engine.Engine, error) {
 	if err != nil {
 		return nil, err
 	}
+	store.WarnOfOutages(a.progress.warn)
 	return &engine.Engine{
 		Store: store, Open: backends{a, store}.open, Observe: a.progress.observe, Submit: a.submit, Traces: a.traces,
 		DeployServer: func(context.Context) (engine.DeployServer, error) { return a.deployServer(store.Home()) },
@@ -106,10 +106,6 @@ type backends struct {
 	store *state.Store
 }
 
-func hasLab(wf *workflow.Workflow) bool {
-	return wf != nil && slices.ContainsFunc(wf.Sandboxes, func(s *workflow.Sandbox) bool { return s.Spec.Compose != nil })
-}
-
 // probeLocal says why there can be no local sandboxes in a store, if so.
 func (a *app) probeLocal(store *state.Store) error {
 	if a.notRoot != nil {
@@ -134,7 +130,7 @@ func (b backends) open(ctx context.Context, req engine.BackendRequest) (backend 
 
 func (b backends) auto(ctx context.Context, req engine.BackendRequest) (engine.Backend, string, error) {
 	// Docker can also build a lab's images, and may have them already.
-	if hasLab(req.Workflow) && dockerAnswers(ctx) {
+	if req.Workflow.HasLab() && dockerAnswers(ctx) {
 		backend, err := b.docker(ctx, req)
 		if err == nil {
 			b.progress.note("using Docker, since the workflow has a lab")

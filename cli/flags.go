@@ -7,7 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/belay-run/belay/engine"
-	"github.com/belay-run/belay/engine/workflow"
+	"github.com/belay-run/belay/internal/workflow"
 	"github.com/belay-run/belay/server/worker"
 )
 

@@ -13,9 +13,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/belay-run/belay/engine/workflow"
 	"github.com/belay-run/belay/examples"
 	"github.com/belay-run/belay/internal/suggest"
+	"github.com/belay-run/belay/internal/workflow"
 )
 
 const defaultFile = "belay.yaml"

@@ -14,7 +14,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/belay-run/belay/engine"
-	"github.com/belay-run/belay/engine/agent"
 	"github.com/belay-run/belay/internal/printable"
 )
 
@@ -100,7 +99,7 @@ func showRun(w io.Writer, run *engine.Run) {
 }
 
 // usageText describes what agents used, after a prefix. It is empty if they used nothing.
-func usageText(prefix string, u agent.Usage) string {
+func usageText(prefix string, u engine.Usage) string {
 	switch {
 	case u.USD > 0:
 		return fmt.Sprintf("%s%d tokens, $%.*f", prefix, u.Tokens(), map[bool]int{true: 4, false: 2}[u.USD < 0.1], u.USD)

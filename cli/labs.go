@@ -120,7 +120,7 @@ func (w *withLabs) Restore(ctx context.Context, ref container.SnapshotRef, name 
 func (w *withLabs) PrepareImage(ctx context.Context, image string, progress func(done, total int64)) (string, error) {
 	_, lab := imageref.ParseLab(image)
 	// A lab's image that was given to belay serve is pinned by its ID.
-	backend, err := w.pick(ctx, lab || imageref.IsDockerID(image) && hasLab(w.request.Workflow))
+	backend, err := w.pick(ctx, lab || imageref.IsDockerID(image) && w.request.Workflow.HasLab())
 	if err != nil {
 		return "", err
 	}

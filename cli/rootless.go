@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/belay-run/belay/backends/local"
-	"github.com/belay-run/belay/engine/workflow"
+	"github.com/belay-run/belay/engine"
 )
 
 const needsRootKey = "needs root"
@@ -40,8 +40,8 @@ func (a *app) usesOtherBackend(cmd *cobra.Command, subject string) bool {
 		if info, err := os.Stat(subject); err != nil || !info.Mode().IsRegular() {
 			return false
 		}
-		wf, err := workflow.Load(subject)
-		return err != nil || hasLab(wf) && dockerAnswers(cmd.Context())
+		wf, err := engine.LoadWorkflow(subject)
+		return err != nil || wf.HasLab() && dockerAnswers(cmd.Context())
 	}
 	e, err := a.engine(cmd.Context())
 	if err != nil {

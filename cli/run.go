@@ -18,8 +18,8 @@ import (
 	"github.com/belay-run/belay/backends/compose"
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/engine"
-	"github.com/belay-run/belay/engine/workflow"
 	"github.com/belay-run/belay/internal/printable"
+	"github.com/belay-run/belay/internal/workflow"
 )
 
 func (a *app) runCommand() *cobra.Command {
@@ -50,8 +50,8 @@ it is written, and progress goes to stderr. With --json, stdout has only the res
 
 func workflowFile(args []string) string { return append(args, defaultFile)[0] }
 
-func loadWorkflow(args []string) (*workflow.Workflow, error) {
-	wf, err := workflow.Load(workflowFile(args))
+func loadWorkflow(args []string) (*engine.Workflow, error) {
+	wf, err := engine.LoadWorkflow(workflowFile(args))
 	if len(args) == 0 && errors.Is(err, fs.ErrNotExist) {
 		err = usagef("there is no %s here; name a workflow's file, or write one with belay init", defaultFile)
 	}
@@ -90,7 +90,7 @@ other inputs, or an edited workflow, to try something else without paying twice.
 		Example: "  belay fork nightly --from fix --input model=opus\n  belay fork nightly --from test --file belay.yaml",
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
 			if opts.StartOptions, err = flags.options(); err == nil && file != "" {
-				opts.Workflow, err = workflow.Load(file)
+				opts.Workflow, err = engine.LoadWorkflow(file)
 			}
 			if err != nil {
 				return err

@@ -67,9 +67,9 @@ func (a *app) resumeApart(ctx context.Context, e *engine.Engine, id string) erro
 		return err
 	}
 	if wf, err := before.Workflow(); err == nil && before.Fleet == nil {
-		for _, secret := range wf.Secrets {
-			if _, set := os.LookupEnv(secret.Name); !set {
-				return usagef("it needs the secret %s; start belay ui again with that set, or use belay resume %s", secret.Name, id)
+		for _, secret := range wf.Secrets() {
+			if _, set := os.LookupEnv(secret); !set {
+				return usagef("it needs the secret %s; start belay ui again with that set, or use belay resume %s", secret, id)
 			}
 		}
 	}

@@ -4,15 +4,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
 
 	"github.com/spf13/cobra"
 
-	"github.com/belay-run/belay/engine"
-	"github.com/belay-run/belay/engine/workflow"
 	"github.com/belay-run/belay/internal/fault"
-	"github.com/belay-run/belay/internal/hostfs"
-	"github.com/belay-run/belay/internal/imageref"
+	"github.com/belay-run/belay/internal/workflow"
 )
 
 func (a *app) validateCommand() *cobra.Command {
@@ -22,7 +18,7 @@ func (a *app) validateCommand() *cobra.Command {
 		RunE: func(_ *cobra.Command, args []string) error {
 			wf, err := loadWorkflow(args)
 			if err == nil {
-				err = errors.Join(engine.Check(wf), checkImageFiles(wf))
+				err = wf.Check()
 			}
 			if err != nil && !a.json {
 				return err
@@ -35,23 +31,6 @@ func (a *app) validateCommand() *cobra.Command {
 			return reported
 		},
 	})
-}
-
-// checkImageFiles is not part of a run's own check: a run that lacks an image starts, and can be resumed.
-func checkImageFiles(wf *workflow.Workflow) error {
-	var errs []error
-	for _, sandbox := range wf.Sandboxes {
-		if sandbox.Image == nil {
-			continue
-		}
-		if image, fixed := sandbox.Image.Constant(); fixed && imageref.IsPath(image) {
-			image = hostfs.Beside(wf.File, image)
-			if _, err := os.Stat(image); err != nil {
-				errs = append(errs, sandbox.Image.Pos.Errorf("cannot read the image %s: %v; the path is relative to the workflow's file", image, errors.Unwrap(err)))
-			}
-		}
-	}
-	return errors.Join(errs...)
 }
 
 type validation struct {

@@ -8,11 +8,11 @@ import (
 	"strings"
 
 	"github.com/belay-run/belay/container"
-	"github.com/belay-run/belay/engine/agent"
-	"github.com/belay-run/belay/engine/workflow"
+	"github.com/belay-run/belay/internal/agent"
 	"github.com/belay-run/belay/internal/ctxio"
 	"github.com/belay-run/belay/internal/fault"
 	"github.com/belay-run/belay/internal/jsonvalue"
+	"github.com/belay-run/belay/internal/workflow"
 )
 
 func (x *execution) used() agent.Usage {

@@ -9,9 +9,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/belay-run/belay/engine/workflow"
 	"github.com/belay-run/belay/internal/fault"
 	"github.com/belay-run/belay/internal/jsonvalue"
+	"github.com/belay-run/belay/internal/workflow"
 	"github.com/belay-run/belay/state"
 )
 
@@ -40,7 +40,7 @@ func (e *Engine) Approve(ctx context.Context, id, stepID string, approved bool, 
 	case step.Answer != nil && step.Answer.Approved != approved:
 		e.observe(Event{Kind: EventWarning, Run: id, Message: "step " + step.ID + " had the opposite answer, which this one replaces"})
 	}
-	if wf, err := run.Workflow(); err == nil {
+	if wf, err := run.parse(); err == nil {
 		secrets, _ := e.secrets(wf) // those that are not set cannot be masked
 		comment = secrets.mask().String(comment)
 	}

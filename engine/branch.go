@@ -10,8 +10,8 @@ import (
 	"path"
 	"time"
 
-	"github.com/belay-run/belay/engine/workflow"
 	"github.com/belay-run/belay/internal/jsonvalue"
+	"github.com/belay-run/belay/internal/workflow"
 )
 
 // branch is a sequence of steps, with the results and files that it has so far.

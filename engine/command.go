@@ -13,8 +13,8 @@ import (
 	"time"
 
 	"github.com/belay-run/belay/container"
-	"github.com/belay-run/belay/engine/workflow"
 	"github.com/belay-run/belay/internal/ctxio"
+	"github.com/belay-run/belay/internal/workflow"
 )
 
 // maxBackoff is where doubling the wait between attempts stops.

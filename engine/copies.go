@@ -15,38 +15,16 @@ import (
 	"github.com/go-git/go-git/v5/plumbing/format/gitignore"
 
 	"github.com/belay-run/belay/container"
-	"github.com/belay-run/belay/engine/workflow"
 	"github.com/belay-run/belay/internal/ctxio"
 	"github.com/belay-run/belay/internal/fstree"
 	"github.com/belay-run/belay/internal/hostfs"
 	"github.com/belay-run/belay/internal/tarstream"
 	"github.com/belay-run/belay/internal/textfile"
+	"github.com/belay-run/belay/internal/workflow"
 	"github.com/belay-run/belay/state/snapshot"
 )
 
 const ignoreFile = ".belayignore"
-
-// Check makes sure that the files a workflow copies, and its Compose files, exist,
-// as far as that can be known without its inputs.
-func Check(wf *workflow.Workflow) error {
-	var errs []error
-	for _, sandbox := range wf.Sandboxes {
-		if lab := sandbox.Spec.Compose; lab != nil {
-			for _, file := range hostPaths(wf.File, slices.Concat(lab.Files, lab.EnvFiles)) {
-				if _, err := os.Stat(file); err != nil {
-					errs = append(errs, sandbox.Pos.Errorf("cannot read %s: %v; the path is relative to the workflow's file", file, errors.Unwrap(err)))
-				}
-			}
-		}
-	}
-	for _, c := range wf.Copies() {
-		if _, fixed := c.From.Constant(); fixed {
-			_, _, err := copySource(wf, c, nil)
-			errs = append(errs, err)
-		}
-	}
-	return errors.Join(errs...)
-}
 
 func copySource(wf *workflow.Workflow, c workflow.Copy, scope *workflow.Scope) (source string, isDir bool, err error) {
 	if source, err = c.From.Render(scope); err != nil {

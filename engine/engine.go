@@ -13,9 +13,10 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/belay-run/belay/container"
-	"github.com/belay-run/belay/engine/workflow"
+	"github.com/belay-run/belay/internal/agent"
 	"github.com/belay-run/belay/internal/fault"
 	"github.com/belay-run/belay/internal/jsonvalue"
+	"github.com/belay-run/belay/internal/workflow"
 	"github.com/belay-run/belay/state"
 )
 
@@ -65,7 +66,7 @@ type BackendRequest struct {
 	// Label is the run ID to give the backend. Unlike a run's own, it is unique across stores.
 	Label string
 	// Workflow is nil if the backend is wanted only to sweep.
-	Workflow *workflow.Workflow
+	Workflow *Workflow
 	// Secrets, as steps see them, and HostAccess are for labs.
 	Secrets    map[string]string
 	HostAccess bool
@@ -85,30 +86,39 @@ type Options struct {
 	// HostAccess lets the run's labs reach into the host.
 	HostAccess bool
 	// Budget replaces the workflow's limits, each if it is set.
-	Budget workflow.Budget
+	Budget Budget
 	// Fleet, if it has an address, is to execute the run. That is then returned at once, as running, for Engine.Follow.
 	Fleet *Fleet
 }
+
+// Budget limits what a run's agents may use. Zero means no limit.
+type Budget struct {
+	USD    float64 `json:"usd,omitempty"`
+	Tokens int64   `json:"tokens,omitempty"`
+}
+
+// Usage is what agents have used: InputTokens, of which CachedTokens came from the provider's cache, OutputTokens, and USD.
+type Usage = agent.Usage
 
 // StartOptions are the choices for a new run.
 type StartOptions struct {
 	// ID is made up if empty.
 	ID string
-	// Inputs has values as text, as workflow.Workflow.Bind takes them.
+	// Inputs has values as text: a string as it is, and any other type as JSON.
 	Inputs map[string]string
 	Options
 }
 
-// Start records a new run and executes it. Paths in the workflow are relative to wf.File.
+// Start records a new run and executes it.
 //
 // If the run was recorded, it is returned even with an error, and can be resumed.
-func (e *Engine) Start(ctx context.Context, wf *workflow.Workflow, opts StartOptions) (*Run, error) {
-	journal, run, err := e.create(ctx, wf, opts, &runStarted{})
+func (e *Engine) Start(ctx context.Context, wf *Workflow, opts StartOptions) (*Run, error) {
+	journal, run, err := e.create(ctx, wf.parsed, opts, &runStarted{})
 	if err != nil {
 		return nil, err
 	}
 	defer journal.Close()
-	return e.execute(ctx, journal, run, wf, opts.Options)
+	return e.execute(ctx, journal, run, wf.parsed, opts.Options)
 }
 
 // create completes a run's first record with all that it needs from outside, so
@@ -158,7 +168,7 @@ func (e *Engine) prepare(ctx context.Context, wf *workflow.Workflow, opts StartO
 		err = checkNotRecorded(secrets.real, started)
 	}
 	if err == nil && started.Origin == nil {
-		err = Check(wf)
+		err = checkFiles(wf)
 	}
 	if err == nil {
 		started.Copies, err = e.packCopies(ctx, wf, inputScope(started.Inputs), started.Copies)
@@ -179,7 +189,7 @@ func (e *Engine) Resume(ctx context.Context, id string, opts Options) (*Run, err
 		return nil, err
 	}
 	defer journal.Close()
-	wf, err := run.Workflow()
+	wf, err := run.parse()
 	if err != nil {
 		return nil, err
 	}

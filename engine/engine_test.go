@@ -15,7 +15,6 @@ import (
 	"github.com/belay-run/belay/backends/fake"
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/engine"
-	"github.com/belay-run/belay/engine/workflow"
 	"github.com/belay-run/belay/internal/testbed"
 )
 
@@ -57,12 +56,12 @@ func add(p *fake.Process, word string) int {
 	return 0
 }
 
-func (h *harness) workflow(text string) *workflow.Workflow {
+func (h *harness) workflow(text string) *engine.Workflow {
 	h.Helper()
 	if !strings.Contains(text, "sandboxes:") {
 		text += "\nsandboxes: {dev: {image: any}}"
 	}
-	wf, err := workflow.Parse(filepath.Join(h.dir, "w.yaml"), []byte("version: 1\n"+text))
+	wf, err := engine.ParseWorkflow(filepath.Join(h.dir, "w.yaml"), []byte("version: 1\n"+text))
 	testbed.Check(h, err)
 	return wf
 }

@@ -9,7 +9,6 @@ import (
 
 	"github.com/belay-run/belay/backends/fake"
 	"github.com/belay-run/belay/engine"
-	"github.com/belay-run/belay/engine/workflow"
 	"github.com/belay-run/belay/state"
 )
 
@@ -22,7 +21,7 @@ func Example() {
 		log.Panic(err)
 	}
 	defer store.Close()
-	wf, err := workflow.Parse("belay.yaml", []byte(`{version: 1, sandboxes: {dev: {image: any}}, steps: [{id: build, run: make}, {id: test, run: make test}]}`))
+	wf, err := engine.ParseWorkflow("belay.yaml", []byte(`{version: 1, sandboxes: {dev: {image: any}}, steps: [{id: build, run: make}, {id: test, run: make test}]}`))
 	if err != nil {
 		log.Panic(err)
 	}
@@ -52,4 +51,14 @@ func Example() {
 	// test failed
 	// test succeeded
 	// succeeded <nil>
+}
+
+func ExampleParseWorkflow() {
+	_, err := engine.ParseWorkflow("belay.yaml", []byte(`version: 1
+sandboxes: {dev: {image: alpine}}
+steps:
+  - {id: test, run: make test, timeot: 10m}
+`))
+	fmt.Println(err)
+	// Output: belay.yaml:4:32: a step has no key "timeot"; did you mean "timeout"?
 }

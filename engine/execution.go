@@ -7,9 +7,9 @@ import (
 	"sync"
 
 	"github.com/belay-run/belay/container"
-	"github.com/belay-run/belay/engine/workflow"
 	"github.com/belay-run/belay/internal/jsonvalue"
 	"github.com/belay-run/belay/internal/mask"
+	"github.com/belay-run/belay/internal/workflow"
 	"github.com/belay-run/belay/state"
 )
 
@@ -73,7 +73,7 @@ func (x *execution) request(opts Options) BackendRequest {
 	run := x.run
 	return BackendRequest{
 		Name: cmp.Or(opts.Backend, run.Backend, run.start.Backend), Label: run.label(),
-		Workflow: x.wf, Secrets: x.secrets.shown, HostAccess: opts.HostAccess || run.attached.HostAccess,
+		Workflow: &Workflow{x.wf}, Secrets: x.secrets.shown, HostAccess: opts.HostAccess || run.attached.HostAccess,
 		Egress:  container.Egress{Secrets: x.secrets.bound, Log: x.logConnection},
 		Runtime: cmp.Or(opts.Runtime, run.runtime()),
 	}
@@ -93,7 +93,7 @@ func (x *execution) attach(ctx context.Context, opts Options) (err error) {
 	x.backend, x.attached = backend, runAttached{
 		Backend: name, Runtime: req.Runtime, Simulated: !backend.Capabilities().Shell, HostAccess: req.HostAccess, OnWorker: x.part != nil,
 		MaxSnapshotBytes: cmp.Or(opts.MaxSnapshotBytes, before.MaxSnapshotBytes),
-		Budget: workflow.Budget{
+		Budget: Budget{
 			USD:    cmp.Or(opts.Budget.USD, before.Budget.USD, x.wf.Budget.USD),
 			Tokens: cmp.Or(opts.Budget.Tokens, before.Budget.Tokens, x.wf.Budget.Tokens),
 		},

@@ -15,8 +15,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/belay-run/belay/engine/workflow"
 	"github.com/belay-run/belay/internal/jsonvalue"
+	"github.com/belay-run/belay/internal/workflow"
 )
 
 const maxBranches = 100_000

@@ -9,11 +9,11 @@ import (
 
 	"go.opentelemetry.io/otel/propagation"
 
-	"github.com/belay-run/belay/engine/workflow"
 	"github.com/belay-run/belay/internal/fault"
 	"github.com/belay-run/belay/internal/hostfs"
 	"github.com/belay-run/belay/internal/image"
 	"github.com/belay-run/belay/internal/imageref"
+	"github.com/belay-run/belay/internal/workflow"
 	"github.com/belay-run/belay/state"
 )
 

@@ -11,7 +11,6 @@ import (
 	"github.com/belay-run/belay/backends/fake"
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/engine"
-	"github.com/belay-run/belay/engine/workflow"
 	"github.com/belay-run/belay/internal/testbed"
 )
 
@@ -165,7 +164,7 @@ func TestFork(t *testing.T) {
 	const steps = "inputs: {x: {default: old}}\nsteps: [{id: a, run: add a}, {id: b, run: add $X, env: {X: '${{ inputs.x }}'}}, {id: c, run: add %s}]"
 	h := newHarness(t)
 	h.ok(h.start(fmt.Sprintf(steps, "c")))
-	fork := func(parent, id, from string, wf *workflow.Workflow, inputs map[string]string) (*engine.Run, error) {
+	fork := func(parent, id, from string, wf *engine.Workflow, inputs map[string]string) (*engine.Run, error) {
 		return h.Fork(t.Context(), parent, engine.ForkOptions{From: from, Workflow: wf, StartOptions: engine.StartOptions{ID: id, Inputs: inputs}})
 	}
 	h.ok(fork("r", "second", "b", nil, map[string]string{"x": "new"}))
@@ -202,7 +201,7 @@ func TestBudgetStopsAnAgentMidStep(t *testing.T) {
 	testbed.WantErr(t, err, engine.ErrOverBudget)
 
 	endless.Store(false)
-	run = h.ok(h.Resume(t.Context(), "r", engine.Options{Budget: workflow.Budget{Tokens: 1000}}))
+	run = h.ok(h.Resume(t.Context(), "r", engine.Options{Budget: engine.Budget{Tokens: 1000}}))
 	testbed.Equal(t, "tokens", run.Usage.Tokens(), 600)
 	testbed.Equal(t, "output", string(run.Steps[0].Output), `{"text":"ok"}`)
 	testbed.Equal(t, "files", h.logFile("a"), "edit")

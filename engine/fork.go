@@ -8,8 +8,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/belay-run/belay/engine/workflow"
 	"github.com/belay-run/belay/internal/fstree"
+	"github.com/belay-run/belay/internal/workflow"
 	"github.com/belay-run/belay/state"
 )
 
@@ -18,7 +18,7 @@ type ForkOptions struct {
 	// From is the first step that runs again.
 	From string
 	// Workflow, if set, replaces the parent's. It must have the same steps before From.
-	Workflow *workflow.Workflow
+	Workflow *Workflow
 	StartOptions
 }
 
@@ -33,11 +33,11 @@ func (e *Engine) Fork(ctx context.Context, parentID string, opts ForkOptions) (*
 	if err != nil {
 		return nil, err
 	}
-	old, err := parent.Workflow()
+	old, err := parent.parse()
 	if err != nil {
 		return nil, err
 	}
-	wf := cmp.Or(opts.Workflow, old)
+	wf := cmp.Or(opts.Workflow, &Workflow{old}).parsed
 	if err := checkForkPoint(parent, from, wf); err != nil {
 		return nil, err
 	}

@@ -10,8 +10,8 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/belay-run/belay/engine/workflow"
 	"github.com/belay-run/belay/internal/jsonvalue"
+	"github.com/belay-run/belay/internal/workflow"
 )
 
 // attemptOutput is the output of one of a gate's attempts, and of the gate itself.

@@ -8,10 +8,10 @@ import (
 	"strings"
 
 	"github.com/belay-run/belay/container"
-	"github.com/belay-run/belay/engine/workflow"
 	"github.com/belay-run/belay/internal/hostfs"
 	"github.com/belay-run/belay/internal/imageref"
 	"github.com/belay-run/belay/internal/suggest"
+	"github.com/belay-run/belay/internal/workflow"
 )
 
 // prepareImages pins each image the first time, and later makes sure that the backend has it.

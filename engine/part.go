@@ -12,9 +12,9 @@ import (
 
 	"go.opentelemetry.io/otel/propagation"
 
-	"github.com/belay-run/belay/engine/workflow"
 	"github.com/belay-run/belay/internal/ctxio"
 	"github.com/belay-run/belay/internal/fstree"
+	"github.com/belay-run/belay/internal/workflow"
 )
 
 // A part is tried on other workers while what fails is the environment, and is given up once it has lost many.

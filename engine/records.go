@@ -7,8 +7,7 @@ import (
 	"github.com/opencontainers/go-digest"
 
 	"github.com/belay-run/belay/container"
-	"github.com/belay-run/belay/engine/agent"
-	"github.com/belay-run/belay/engine/workflow"
+	"github.com/belay-run/belay/internal/agent"
 	"github.com/belay-run/belay/internal/fault"
 	"github.com/belay-run/belay/state"
 	"github.com/belay-run/belay/state/snapshot"
@@ -70,11 +69,11 @@ type runAttached struct {
 	Backend string `json:"backend"`
 	Runtime string `json:"runtime,omitempty"`
 	// Simulated is set for a backend that runs no commands.
-	Simulated        bool            `json:"simulated,omitempty"`
-	MaxSnapshotBytes int64           `json:"max_snapshot_bytes,omitempty"`
-	HostAccess       bool            `json:"host_access,omitempty"`
-	Budget           workflow.Budget `json:"budget,omitzero"`
-	OnWorker         bool            `json:"on_worker,omitempty"`
+	Simulated        bool   `json:"simulated,omitempty"`
+	MaxSnapshotBytes int64  `json:"max_snapshot_bytes,omitempty"`
+	HostAccess       bool   `json:"host_access,omitempty"`
+	Budget           Budget `json:"budget,omitzero"`
+	OnWorker         bool   `json:"on_worker,omitempty"`
 }
 
 // runSubmitted hands the run to workers, until it next stops.

@@ -10,8 +10,6 @@ import (
 	"github.com/opencontainers/go-digest"
 
 	"github.com/belay-run/belay/container"
-	"github.com/belay-run/belay/engine/agent"
-	"github.com/belay-run/belay/engine/workflow"
 	"github.com/belay-run/belay/internal/suggest"
 )
 
@@ -94,8 +92,8 @@ type Run struct {
 	// Session is set for a run that a Session drives.
 	Session bool `json:"session,omitempty"`
 	// Usage adds up all attempts of all agents, but for those that a fork inherited.
-	Usage  agent.Usage     `json:"usage,omitzero"`
-	Budget workflow.Budget `json:"budget,omitzero"`
+	Usage  Usage  `json:"usage,omitzero"`
+	Budget Budget `json:"budget,omitzero"`
 	// Steps has each step before those inside it, whose IDs are paths such as fix/2/edit.
 	Steps []*Step `json:"steps"`
 
@@ -126,7 +124,7 @@ type Step struct {
 	// Title is the question of an approve step, the start of a branch's item, or what a session's step does.
 	Title    string          `json:"title,omitempty"`
 	Status   Status          `json:"status"`
-	Usage    agent.Usage     `json:"usage,omitzero"`
+	Usage    Usage           `json:"usage,omitzero"`
 	Sandbox  string          `json:"sandbox,omitempty"`
 	Service  string          `json:"service,omitempty"`
 	Attempts []*Attempt      `json:"attempts,omitempty"`
@@ -215,11 +213,6 @@ func (r *Run) Progress() (done, total int) {
 		}
 	}
 	return done, len(r.top.children)
-}
-
-// Workflow returns the run's own copy of its workflow.
-func (r *Run) Workflow() (*workflow.Workflow, error) {
-	return workflow.Parse(r.start.File, []byte(r.start.Workflow))
 }
 
 func (r *Run) runtime() string { return cmp.Or(r.attached.Runtime, r.start.Runtime) }

@@ -9,7 +9,7 @@ import (
 	"slices"
 
 	"github.com/belay-run/belay/container"
-	"github.com/belay-run/belay/engine/workflow"
+	"github.com/belay-run/belay/internal/workflow"
 	"github.com/belay-run/belay/state/snapshot"
 )
 

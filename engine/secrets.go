@@ -9,9 +9,9 @@ import (
 	"github.com/opencontainers/go-digest"
 
 	"github.com/belay-run/belay/container"
-	"github.com/belay-run/belay/engine/workflow"
 	"github.com/belay-run/belay/internal/jsonvalue"
 	"github.com/belay-run/belay/internal/mask"
+	"github.com/belay-run/belay/internal/workflow"
 )
 
 // secretSet is a workflow's secrets, by name.

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/belay-run/belay/container"
-	"github.com/belay-run/belay/engine/workflow"
+	"github.com/belay-run/belay/internal/workflow"
 	"github.com/belay-run/belay/state"
 )
 
@@ -22,8 +22,8 @@ type Session struct {
 }
 
 // StartSession is Start for a run that then stays open for more steps.
-func (e *Engine) StartSession(ctx context.Context, wf *workflow.Workflow, opts StartOptions) (*Session, error) {
-	journal, run, err := e.create(ctx, wf, opts, &runStarted{Session: true})
+func (e *Engine) StartSession(ctx context.Context, wf *Workflow, opts StartOptions) (*Session, error) {
+	journal, run, err := e.create(ctx, wf.parsed, opts, &runStarted{Session: true})
 	if err != nil {
 		return nil, err
 	}
@@ -44,7 +44,7 @@ func (e *Engine) OpenSession(ctx context.Context, id string, opts Options) (*Ses
 }
 
 func (e *Engine) openSession(ctx context.Context, journal state.Journal, run *Run, opts Options) (*Session, error) {
-	wf, err := run.Workflow()
+	wf, err := run.parse()
 	var x *execution
 	if err == nil {
 		x, err = e.newExecution(journal, run, wf)

@@ -7,8 +7,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/belay-run/belay/engine/workflow"
 	"github.com/belay-run/belay/internal/jsonvalue"
+	"github.com/belay-run/belay/internal/workflow"
 	"github.com/belay-run/belay/state"
 )
 
@@ -44,7 +44,7 @@ func (e *Engine) Join(ctx context.Context, id string) (*SharedRun, error) {
 	}
 	s := &SharedRun{engine: e, journal: journal}
 	if s.run, err = fold(id, records); err == nil {
-		s.wf, err = s.run.Workflow()
+		s.wf, err = s.run.parse()
 	}
 	return s, err
 }

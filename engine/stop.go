@@ -6,8 +6,8 @@ import (
 	"errors"
 
 	"github.com/belay-run/belay/container"
-	"github.com/belay-run/belay/engine/workflow"
 	"github.com/belay-run/belay/internal/fault"
+	"github.com/belay-run/belay/internal/workflow"
 )
 
 // cause is the class of the error that a run failed with, for a process that sees only the journal.

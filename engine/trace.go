@@ -10,7 +10,7 @@ import (
 	"go.opentelemetry.io/otel/trace"
 	"go.opentelemetry.io/otel/trace/noop"
 
-	"github.com/belay-run/belay/engine/workflow"
+	"github.com/belay-run/belay/internal/workflow"
 )
 
 // startSpan names it for the workflow or the step's own ID, so that a fan-out's branches share their names.

@@ -12,14 +12,14 @@ import (
 
 // withBackend calls fn with a backend for looking into a run, which another process may be executing.
 func (e *Engine) withBackend(ctx context.Context, run *Run, name string, fn func(Backend) error) (err error) {
-	wf, err := run.Workflow()
+	wf, err := run.parse()
 	if err != nil {
 		return err
 	}
 	secrets, _ := e.secrets(wf) // a look needs none, and a lab gets stand-ins for those that are not set
 	backend, _, err := e.Open(ctx, BackendRequest{
 		Name: cmp.Or(name, run.Backend), Label: run.visitLabel(),
-		Workflow: wf, Secrets: secrets.shown, HostAccess: run.attached.HostAccess, Runtime: run.runtime(),
+		Workflow: &Workflow{wf}, Secrets: secrets.shown, HostAccess: run.attached.HostAccess, Runtime: run.runtime(),
 	})
 	if err != nil {
 		return err

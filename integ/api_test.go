@@ -15,8 +15,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/belay-run/belay/engine/workflow"
 	"github.com/belay-run/belay/internal/testbed"
+	"github.com/belay-run/belay/internal/workflow"
 )
 
 var update = flag.Bool("update", false, "add what is new to the listings in api/")

@@ -18,7 +18,6 @@ import (
 
 	"github.com/belay-run/belay/backends/local"
 	"github.com/belay-run/belay/engine"
-	"github.com/belay-run/belay/engine/workflow"
 	"github.com/belay-run/belay/internal/testbed"
 	"github.com/belay-run/belay/internal/testbed/powercut"
 	"github.com/belay-run/belay/state"
@@ -97,7 +96,7 @@ func TestSlowPowerCuts(t *testing.T) {
 	u := newUser(t, "local")
 	files := testbed.BusyboxFiles(t, "sh", "cat", "ls", "ln", "rm", "mkdir", "seq", "md5sum")
 	u.write(fmt.Sprintf(powerWorkflow, testbed.Layout(t, testbed.Image(t, v1.Config{}, testbed.Layer(t, files)))))
-	wf, err := workflow.Load(filepath.Join(u.dir, "w.yaml"))
+	wf, err := engine.LoadWorkflow(filepath.Join(u.dir, "w.yaml"))
 	testbed.Check(t, err)
 
 	outcomes := cutEverywhere(t, u.home, func(e *engine.Engine) {

@@ -58,6 +58,13 @@ func OpenBucket(ctx context.Context, url, home string) (*Store, error) {
 	return s, nil
 }
 
+// WarnOfOutages has warn called, on any goroutine, when requests wait for a bucket's server. Call it before the store is in use.
+func (s *Store) WarnOfOutages(warn func(message string)) {
+	if b, ok := s.driver.(*bucketStore); ok {
+		b.bucket.Warn = warn
+	}
+}
+
 // Uncached returns the store as seen without this machine's copies, for checking it. It needs no Close of its own.
 func (s *Store) Uncached() *Store {
 	b, ok := s.driver.(*bucketStore)

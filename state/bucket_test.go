@@ -57,6 +57,27 @@ func TestSlowContractWhenAnswersAreLost(t *testing.T) {
 	}))
 }
 
+func TestSlowOutageIsReportedAndWaitedOut(t *testing.T) {
+	var down atomic.Bool
+	store := inBucket(t, func(server http.Handler, w http.ResponseWriter, r *http.Request) {
+		if down.Load() {
+			w.WriteHeader(http.StatusServiceUnavailable)
+		} else {
+			server.ServeHTTP(w, r)
+		}
+	}).open()
+	warnings := make(chan string, 100)
+	store.WarnOfOutages(func(message string) { warnings <- message; down.Store(false) })
+	for _, id := range []string{"first", "second"} {
+		down.Store(id == "second") // until it has answered once, a server is not waited for
+		journal, _, err := store.CreateRun(t.Context(), id, "first", json.RawMessage("1"))
+		testbed.Check(t, err)
+		testbed.Check(t, journal.Close())
+	}
+	testbed.Equal(t, "warnings", len(warnings), 1)
+	testbed.Equal(t, "the warning names the store", strings.Contains(<-warnings, "cannot reach s3://belay/team"), true)
+}
+
 func TestSlowServerThatIgnoresConditionsIsRefused(t *testing.T) {
 	store := inBucket(t, func(server http.Handler, w http.ResponseWriter, r *http.Request) {
 		if r.Method != http.MethodPut {

@@ -9,7 +9,6 @@ import (
 
 	"github.com/belay-run/belay/backends/local"
 	"github.com/belay-run/belay/engine"
-	"github.com/belay-run/belay/engine/workflow"
 )
 
 // engine runs workflows on the local backend, in the site's store.
@@ -20,9 +19,9 @@ func (s *site) engine() *engine.Engine {
 	}}
 }
 
-func (s *site) workflow(sandboxKeys, steps string) *workflow.Workflow {
+func (s *site) workflow(sandboxKeys, steps string) *engine.Workflow {
 	text := fmt.Sprintf("version: 1\nsandboxes: {dev: {image: %s, %s}}\nsteps:\n%s", s.image, sandboxKeys, steps)
-	return must(workflow.Parse(filepath.Join(s.dir, "bench.yaml"), []byte(text)))
+	return must(engine.ParseWorkflow(filepath.Join(s.dir, "bench.yaml"), []byte(text)))
 }
 
 // sessionWithTree returns a run that takes one step at a time. The lab must have unpacked the tree.

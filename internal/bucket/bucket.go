@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io/fs"
 	"math/rand/v2"
 	"net/http"
@@ -34,6 +35,9 @@ var (
 // Until a server has answered once, it is more likely to be the wrong one than to be down.
 const firstPatience, patience = 2 * time.Second, 2 * time.Minute
 
+// A shorter outage is not worth a warning.
+const quietOutage = 3 * time.Second
+
 // Bucket is safe for concurrent use. Its errors for what is absent are fs.ErrNotExist.
 type Bucket struct {
 	core         *minio.Core
@@ -42,6 +46,10 @@ type Bucket struct {
 	answered     atomic.Bool
 	// ahead is how far the server's clock is ahead of this machine's.
 	ahead atomic.Int64
+
+	// Warn, if set, is told once of each outage that is being waited out.
+	Warn   func(string)
+	warned atomic.Bool
 }
 
 // Open takes a URL such as s3://bucket/prefix, and AWS's variables and files. It sends nothing.
@@ -114,6 +122,7 @@ func (b *Bucket) try(ctx context.Context, key string, do func() error) error {
 		switch status := refusal.StatusCode; {
 		case err == nil, onThisMachine:
 			b.answered.Store(true)
+			b.warned.Store(false)
 			return err
 		case refusal.Code == minio.NoSuchBucket:
 			return fault.Newf(container.ErrInvalid, "there is no bucket %s at %s; make it, or check its name and AWS_ENDPOINT_URL", b.name, b.Endpoint())
@@ -127,6 +136,8 @@ func (b *Bucket) try(ctx context.Context, key string, do func() error) error {
 			return fault.Newf(container.ErrUnavailable, "%s: %w; check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY or AWS_PROFILE, and AWS_REGION", b.URL(key), err)
 		case time.Since(began) > patience, !b.answered.Load() && time.Since(began) > firstPatience:
 			return fault.Newf(container.ErrUnavailable, "cannot reach %s at %s: %v", b.URL(""), b.Endpoint(), err)
+		case b.Warn != nil && time.Since(began) > quietOutage && !b.warned.Swap(true):
+			b.Warn(fmt.Sprintf("cannot reach %s at %s, and will keep trying for %.0f minutes: %v", b.URL(""), b.Endpoint(), patience.Minutes(), err))
 		}
 		if err := ctxio.Sleep(ctx, pause/2+rand.N(pause/2)); err != nil {
 			return err

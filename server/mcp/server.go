@@ -19,7 +19,6 @@ import (
 
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/engine"
-	"github.com/belay-run/belay/engine/workflow"
 )
 
 // Config says what sandboxes the agent gets.
@@ -83,7 +82,7 @@ func (e *entry) stop() (err error) {
 }
 
 // workflow describes a new sandbox.
-func (s *server) workflow(image string) (*workflow.Workflow, error) {
+func (s *server) workflow(image string) (*engine.Workflow, error) {
 	if image == "" {
 		image = s.config.Images[0]
 	}
@@ -105,9 +104,9 @@ func (s *server) workflow(image string) (*workflow.Workflow, error) {
 	if s.config.Copy != "" {
 		text += fmt.Sprintf("    copy: {%s: /workspace}\n", quoted(s.config.Copy))
 	}
-	wf, err := workflow.Parse("mcp", []byte(text))
+	wf, err := engine.ParseWorkflow("mcp", []byte(text))
 	if err == nil {
-		err = engine.Check(wf)
+		err = wf.Check()
 	}
 	return wf, err
 }

@@ -4,13 +4,11 @@ import (
 	"context"
 	"encoding/json"
 	"net/http"
-	"slices"
 	"strings"
 	"time"
 
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/engine"
-	"github.com/belay-run/belay/engine/workflow"
 	"github.com/belay-run/belay/internal/fault"
 )
 
@@ -75,32 +73,9 @@ func (s server) step(r *http.Request) (detail stepDetail, err error) {
 		detail.Output = strings.NewReplacer(`\\`, `\\`, `\u003c`, "<", `\u003e`, ">", `\u0026`, "&").Replace(string(indented))
 	}
 	if wf, err := run.Workflow(); err == nil {
-		detail.Source = sourceOf(wf.Steps, strings.Split(step.ID, "/"))
+		detail.Source = wf.Source(step.ID)
 	}
 	return detail, nil
-}
-
-// sourceOf follows a step's path, in which every other name is that of an attempt or a branch.
-func sourceOf(steps []*workflow.Step, path []string) string {
-	i := slices.IndexFunc(steps, func(s *workflow.Step) bool { return s.ID == path[0] })
-	if i < 0 {
-		return ""
-	}
-	switch step := steps[i]; {
-	case step.Agent != nil:
-		return step.Agent.Prompt.Source
-	case len(path) < 3:
-		return step.Run
-	case step.Gate != nil:
-		return sourceOf(slices.Concat(step.Gate.Do, step.Gate.Check), path[2:])
-	case step.FanOut != nil:
-		steps = step.FanOut.Do
-		if i := slices.IndexFunc(step.FanOut.Branches, func(b workflow.Branch) bool { return b.Name == path[1] }); i >= 0 {
-			steps = step.FanOut.Branches[i].Steps
-		}
-		return sourceOf(steps, path[2:])
-	}
-	return ""
 }
 
 // done is the reply to an action. The page sees its effect in the run.

@@ -4,7 +4,7 @@ import (
 	"errors"
 	"testing"
 
-	"github.com/belay-run/belay/engine/workflow"
+	"github.com/belay-run/belay/internal/workflow"
 )
 
 func FuzzWorkflow(f *testing.F) {

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/belay-run/belay/engine/agent"
+	"github.com/belay-run/belay/internal/agent"
 	"github.com/belay-run/belay/internal/suggest"
 )
 

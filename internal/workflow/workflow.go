@@ -45,8 +45,8 @@ type Secret struct {
 
 // Budget limits what a run's agents may use. Zero means no limit.
 type Budget struct {
-	USD    float64 `json:"usd,omitempty"`
-	Tokens int64   `json:"tokens,omitempty"`
+	USD    float64
+	Tokens int64
 }
 
 // Input is a value that is given when a run starts.

@@ -10,8 +10,8 @@ import (
 	"golang.org/x/text/encoding/unicode"
 
 	"github.com/belay-run/belay/container"
-	"github.com/belay-run/belay/engine/workflow"
 	"github.com/belay-run/belay/internal/testbed"
+	"github.com/belay-run/belay/internal/workflow"
 )
 
 // head takes four lines, so a test's own text starts on line 5.
