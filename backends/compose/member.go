@@ -3,6 +3,7 @@ package compose
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"maps"
@@ -18,6 +19,7 @@ import (
 
 	"github.com/belay-run/belay/backends/internal/dockerbox"
 	"github.com/belay-run/belay/backends/internal/sandbox"
+	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/internal/fstree"
 	"github.com/belay-run/belay/internal/guest"
 	"github.com/belay-run/belay/internal/tail"
@@ -130,7 +132,10 @@ func (m *member) setGate(ctx context.Context, open bool) error {
 	var content []byte
 	if open {
 		if content = []byte("open"); m.HasSidecar() {
-			return m.CopyIn(ctx, fstree.Owner{}, fileEntry(guest.GateFile, 0o644, fstree.Owner{}, content))
+			// A command that exits at once can take the helper with it before that has answered.
+			if err := m.CopyIn(ctx, fstree.Owner{}, fileEntry(guest.GateFile, 0o644, fstree.Owner{}, content)); !errors.Is(err, container.ErrUnavailable) {
+				return err
+			}
 		}
 	}
 	return m.lab.daemon.Put(ctx, m.id, guest.Dir, false, fileEntry(strings.TrimPrefix(guest.GateFile, guest.Dir), 0o644, fstree.Owner{}, content))

@@ -3,8 +3,10 @@ package guest
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"os/signal"
 	"path"
 	"slices"
@@ -30,7 +32,9 @@ func serveSidecar(in io.Reader, out io.Writer) error {
 			return nil //nolint:nilerr // the host hung up, which is how it says stop
 		}
 		reply, files := new(message), &inbound{wire: s.wire}
-		err = s.handle(req, files, reply)
+		if err = s.handle(req, files, reply); errors.Is(err, errSandboxExited) {
+			return err // and hang up, as the kernel is about to make this process do
+		}
 		if req.Op == opApply || req.Op == opCopyIn {
 			files.skip()
 		}
@@ -48,9 +52,13 @@ type sidecarServer struct {
 
 const sandboxProcs = procs.Table("/proc")
 
+var errSandboxExited = errors.New("the sandbox's first process has exited")
+
 func (s *sidecarServer) handle(req *message, files *inbound, reply *message) error {
 	sandbox, err := rootfs.Open("/proc/1/root")
-	if err != nil {
+	if errors.Is(err, fs.ErrNotExist) {
+		return errSandboxExited
+	} else if err != nil {
 		return err
 	}
 	defer sandbox.Close()

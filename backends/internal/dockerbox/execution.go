@@ -6,6 +6,7 @@ import (
 	"strings"
 	"time"
 
+	cerrdefs "github.com/containerd/errdefs"
 	"github.com/docker/docker/api/types"
 	dockercontainer "github.com/docker/docker/api/types/container"
 	"github.com/docker/docker/pkg/stdcopy"
@@ -112,6 +113,24 @@ func (d *Daemon) awaitExec(ctx context.Context, id string, ended bool) (code int
 func (d *Daemon) Alive(ctx context.Context, id string) bool {
 	top, err := d.Client.ContainerTop(ctx, id, nil)
 	return err == nil && len(top.Processes) > 0
+}
+
+// hasExited reports whether a container is known to have exited, even if it has been restarted since.
+func (d *Daemon) hasExited(ctx context.Context, id string) bool {
+	for range 50 { // for the daemon to notice
+		alive := d.Alive(ctx, id)
+		found, err := d.Client.ContainerInspect(ctx, id)
+		switch {
+		case err != nil:
+			return cerrdefs.IsNotFound(err)
+		case !found.State.Running, found.State.Restarting, found.RestartCount > 0:
+			return true
+		case alive:
+			return false
+		}
+		time.Sleep(100 * time.Millisecond)
+	}
+	return false
 }
 
 // checkRunning tells a command that was killed from one that died with its container.

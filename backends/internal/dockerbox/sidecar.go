@@ -118,10 +118,16 @@ func (s *sidecar) connect(ctx context.Context) (*connection, error) {
 			return nil, err
 		}
 	}
-	if err := s.start(ctx); err != nil {
-		return nil, err
+	var conn *connection
+	err := s.start(ctx)
+	if err == nil {
+		conn, err = s.dial(ctx)
 	}
-	return s.dial(ctx)
+	// The runtime has many ways of saying that there was no process to join.
+	if err != nil && !errors.Is(err, container.ErrUnavailable) && s.daemon.hasExited(ctx, s.target.ID) {
+		err = fault.Newf(container.ErrUnavailable, "the container exited while its helper was starting")
+	}
+	return conn, err
 }
 
 func (s *sidecar) start(ctx context.Context) error {
