@@ -107,7 +107,16 @@ func proxy(t *testing.T, requests *atomic.Int32) *client.Client {
 // through returns a client whose requests go to the daemon by way of a proxy.
 func through(t *testing.T, proxy *httputil.ReverseProxy) *client.Client {
 	daemon, rewrite := dockertest.Client(t), proxy.Rewrite
-	transport := &http.Transport{DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) { return daemon.Dialer()(ctx) }}
+	// The daemon may keep the stream of a dead container open, and the proxy would wait on it for ever.
+	serving, stop := context.WithCancel(context.WithoutCancel(t.Context()))
+	t.Cleanup(stop)
+	transport := &http.Transport{DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
+		conn, err := daemon.Dialer()(ctx)
+		if err == nil {
+			context.AfterFunc(serving, func() { _ = conn.Close() })
+		}
+		return conn, err
+	}}
 	proxy.Transport, proxy.FlushInterval, proxy.Rewrite = transport, -1, func(r *httputil.ProxyRequest) {
 		r.Out.URL.Scheme, r.Out.URL.Host = "http", "docker"
 		rewrite(r)

@@ -7,6 +7,7 @@ import (
 
 	dockercontainer "github.com/docker/docker/api/types/container"
 
+	"github.com/belay-run/belay/backends/internal/sandbox"
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/internal/fstree"
 	"github.com/belay-run/belay/internal/procs"
@@ -93,7 +94,8 @@ func (m *Machine) Freeze(ctx context.Context) (thaw func() error, err error) {
 		return m.daemon.Classify(what, request(ctx, m.ID))
 	}
 	cli := m.daemon.Client
-	return func() error { return call("unpause the container", cli.ContainerUnpause) }, call("pause the container", cli.ContainerPause)
+	err = sandbox.PersistFreezing(func() error { return call("pause the container", cli.ContainerPause) })
+	return func() error { return call("unpause the container", cli.ContainerUnpause) }, err
 }
 
 // confine returns the host configuration that every container of belay's own starts from.

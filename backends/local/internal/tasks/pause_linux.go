@@ -7,6 +7,7 @@ import (
 
 	"github.com/opencontainers/cgroups"
 
+	"github.com/belay-run/belay/backends/internal/sandbox"
 	"github.com/belay-run/belay/backends/local/internal/host"
 	"github.com/belay-run/belay/internal/lifecycle"
 )
@@ -29,7 +30,8 @@ func (r *Runtime) Pause(ctx context.Context, id string, paused bool) error {
 	defer t.mu.Unlock()
 	var err error
 	if groups := t.container.Cgroups; host.OwnControllers().Freezer {
-		t.resume, err = func() error { return groups.Freeze(cgroups.Thawed) }, groups.Freeze(cgroups.Frozen)
+		t.resume = func() error { return groups.Freeze(cgroups.Thawed) }
+		err = sandbox.PersistFreezing(func() error { return groups.Freeze(cgroups.Frozen) })
 	} else {
 		var carryOn func()
 		carryOn, err = machineProcs.Stop(ctx, t.pids)
