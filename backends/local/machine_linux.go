@@ -13,7 +13,6 @@ import (
 	"github.com/opencontainers/runc/libcontainer"
 	"github.com/opencontainers/runc/libcontainer/configs"
 
-	"github.com/belay-run/belay/backends/internal/sandbox"
 	"github.com/belay-run/belay/backends/local/internal/host"
 	"github.com/belay-run/belay/internal/fstree"
 	"github.com/belay-run/belay/internal/guest"
@@ -89,8 +88,8 @@ func (m *machine) Freeze(ctx context.Context) (thaw func() error, err error) {
 		case m.processes().OnlyInit():
 			return nil
 		case host.OwnControllers().Freezer:
-			resume = func() error { return m.container.Cgroups.Freeze(cgroups.Thawed) }
-			return sandbox.PersistFreezing(func() error { return m.container.Cgroups.Freeze(cgroups.Frozen) })
+			resume, err = m.container.Freeze()
+			return err
 		}
 		carryOn, err := m.processes().Stop(ctx, m.processes().AllButInit)
 		if err != nil {

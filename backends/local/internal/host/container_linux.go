@@ -17,6 +17,7 @@ import (
 	"github.com/opencontainers/runtime-spec/specs-go"
 	"golang.org/x/sys/unix"
 
+	"github.com/belay-run/belay/backends/internal/sandbox"
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/internal/guest"
 )
@@ -45,6 +46,12 @@ func NewContainer(dir, id string, spec *specs.Spec, rlimits []configs.Rlimit) (c
 	}
 	c.Container, err = libcontainer.Create(dir, StateDir, config)
 	return c, err
+}
+
+// Freeze stops the container's processes through its cgroup. It returns thaw even with an error.
+func (c Container) Freeze() (thaw func() error, err error) {
+	err = sandbox.PersistFreezing(func() error { return c.Cgroups.Freeze(cgroups.Frozen) })
+	return func() error { return c.Cgroups.Freeze(cgroups.Thawed) }, err
 }
 
 // WithHome returns env, or if that has no HOME, a copy in which it is home.

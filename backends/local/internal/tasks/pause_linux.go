@@ -5,9 +5,6 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/opencontainers/cgroups"
-
-	"github.com/belay-run/belay/backends/internal/sandbox"
 	"github.com/belay-run/belay/backends/local/internal/host"
 	"github.com/belay-run/belay/internal/lifecycle"
 )
@@ -29,9 +26,8 @@ func (r *Runtime) Pause(ctx context.Context, id string, paused bool) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	var err error
-	if groups := t.container.Cgroups; host.OwnControllers().Freezer {
-		t.resume = func() error { return groups.Freeze(cgroups.Thawed) }
-		err = sandbox.PersistFreezing(func() error { return groups.Freeze(cgroups.Frozen) })
+	if host.OwnControllers().Freezer {
+		t.resume, err = t.container.Freeze()
 	} else {
 		var carryOn func()
 		carryOn, err = machineProcs.Stop(ctx, t.pids)
