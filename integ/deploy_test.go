@@ -154,6 +154,24 @@ func TestDeployRefusals(t *testing.T) {
 	})
 }
 
+func TestDeployCutsOffAClientThatStalls(t *testing.T) {
+	t.Parallel()
+	d := newDeployer(t, "local", "rollout: {settle: 300ms, drain: 1s}")
+	url := d.deploy(201, "v1", "").URL
+	stall(t, url)
+	d.deploy(200, "v2", "")
+	testbed.Equal(t, "the page", fetch(t, url), "200 v2")
+	testbed.Equal(t, "containers", d.containers(), "NAME=v2")
+}
+
+// stall starts a request whose body never comes.
+func stall(t *testing.T, url string) {
+	conn, err := new(net.Dialer).DialContext(t.Context(), "tcp", strings.TrimPrefix(url, "http://"))
+	testbed.Check(t, err)
+	t.Cleanup(func() { _ = conn.Close() })
+	fmt.Fprint(conn, "POST /slow HTTP/1.1\r\nHost: app\r\nContent-Length: 1\r\n\r\n")
+}
+
 func TestDeployKilledInEachPhase(t *testing.T) {
 	onEachDaemon(t, "", func(d *deployer) {
 		t := d.T
@@ -175,15 +193,17 @@ func TestDeployKilledInEachPhase(t *testing.T) {
 			if c.held != "" {
 				d.gate.hold.Store(regexp.MustCompile(c.held))
 			} else if c.phase == "draining" {
-				conn, err := new(net.Dialer).DialContext(t.Context(), "tcp", strings.TrimPrefix(url, "http://"))
-				testbed.Check(t, err)
-				defer conn.Close()
-				fmt.Fprint(conn, "POST /slow HTTP/1.1\r\nHost: app\r\nContent-Length: 1\r\n\r\n") // whose body never comes
+				stall(t, url)
 			}
-			cut := make(chan error)
-			go func() { _, _, err := d.send(request, body); cut <- err }()
+			cut := make(chan error, 1)
+			var answer string
+			go func() { _, text, err := d.send(request, body); answer = text; cut <- err }()
 			if c.held != "" {
-				<-d.gate.reached
+				select {
+				case <-d.gate.reached:
+				case err := <-cut:
+					t.Fatalf("it ended before %s in %s (%v)\n%s", c.held, c.phase, err, answer)
+				}
 			}
 			eventually(t, "it is "+c.phase, func() bool { return strings.Contains(d.want(200, "GET /containers", ""), `"phase":"`+c.phase) })
 			testbed.Contains(t, d.want(409, "POST /containers", d.request("v1", "")), "in progress")

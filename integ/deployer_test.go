@@ -79,7 +79,7 @@ func newGate(t *testing.T, docker *client.Client) (_ *gate, host string) {
 		relay.ServeHTTP(w, r)
 	})}}
 	server.Start()
-	t.Cleanup(func() { server.Close(); transport.CloseIdleConnections() })
+	t.Cleanup(func() { server.CloseClientConnections(); server.Close(); transport.CloseIdleConnections() })
 	return g, "unix://" + socket
 }
 
@@ -138,11 +138,16 @@ environments:
 	testbed.Check(t, err)
 	d.start()
 	t.Cleanup(func() {
+		testbed.Equal(t, "the server's exit status", d.server.end(syscall.SIGTERM), 0)
+		testbed.Equal(t, "containers left", d.containers(), "")
+		if t.Failed() {
+			t.Logf("the server's log:\n%s", d.log)
+		}
+	})
+	t.Cleanup(func() {
 		for _, left := range dockertest.Decode[[]deployapi.Deployment](t, d.lastly("deploy", "ls", "--json", "--environment", "test")) {
 			d.lastly("deploy", "rm", left.Name, "--environment", "test")
 		}
-		testbed.Equal(t, "the server's exit status", d.server.end(syscall.SIGTERM), 0)
-		testbed.Equal(t, "containers left", d.containers(), "")
 	})
 	return d
 }

@@ -74,11 +74,13 @@ func serve(u *user) *served {
 	s.rest = dockertest.NewREST(u, func(ctx context.Context) (net.Conn, error) { return new(net.Dialer).DialContext(ctx, "unix", s.socket) })
 	s.start()
 	u.Cleanup(func() {
+		testbed.Equal(u, "the server's exit status", s.server.end(syscall.SIGTERM), 0)
+		eventually(u.T, "the keeper has exited", func() bool { return len(processesWith(u.home)) == 0 })
+	})
+	u.Cleanup(func() {
 		for id := range strings.FieldsSeq(s.docker("ps", "-aq")) {
 			s.docker("rm", "-fv", id)
 		}
-		testbed.Equal(u, "the server's exit status", s.server.end(syscall.SIGTERM), 0)
-		eventually(u.T, "the keeper has exited", func() bool { return len(processesWith(u.home)) == 0 })
 	})
 	s.dockerWith(string(testbed.Tar(u, testbed.BusyboxFiles(u)...)), "import", "-c", `CMD ["sh"]`, "-", "bb")
 	return s

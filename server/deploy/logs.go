@@ -26,7 +26,8 @@ func copyOutput(w io.Writer, stream io.Reader, hide mask.Secrets) {
 }
 
 func (e *environment) lastOutput(ctx context.Context, containerID string, hide mask.Secrets) string {
-	ctx, cancel := context.WithTimeout(ctx, 3*time.Second)
+	// Docker answers only between the restarts of a container that keeps crashing, which a busy machine makes long.
+	ctx, cancel := context.WithTimeout(ctx, 30*time.Second)
 	defer cancel()
 	stream, err := e.docker.ContainerLogs(ctx, containerID, container.LogsOptions{ShowStdout: true, ShowStderr: true, Tail: "20"})
 	if err != nil {

@@ -110,7 +110,8 @@ func (s *Server) read(d *deployment) record {
 	return d.record
 }
 
-// write makes a record the deployment's. One that has nothing left in it is removed.
+// write stores a record, or removes one that has nothing left in it. The deployment shows each phase
+// at once, but the end of a change only on release: whoever sees that must find it free for the next.
 func (s *Server) write(d *deployment, r record) (err error) {
 	file := s.recordFile(r.ID)
 	if r.Current != nil || r.Change.Phase != "" {
@@ -118,7 +119,7 @@ func (s *Server) write(d *deployment, r record) (err error) {
 	} else if err = os.Remove(file); err == nil || errors.Is(err, fs.ErrNotExist) {
 		err = durable.SyncDir(filepath.Dir(file))
 	}
-	if err == nil {
+	if err == nil && r.Change.Phase != "" {
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		d.record = r

@@ -95,8 +95,19 @@ func (p *Proxy) forward(g *generation, address string) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		ctx, cancel := context.WithCancel(r.Context())
 		defer cancel()
-		// A client that has stopped reading must not hold the drain up.
-		defer context.AfterFunc(g.life, func() { cancel(); _ = http.NewResponseController(w).SetWriteDeadline(time.Now()) })()
+		// A client that has stopped sending, or reading, must not hold the drain up.
+		cut := make(chan struct{})
+		spare := context.AfterFunc(g.life, func() {
+			defer close(cut)
+			cancel()
+			client := http.NewResponseController(w)
+			_, _ = client.SetReadDeadline(time.Now()), client.SetWriteDeadline(time.Now())
+		})
+		defer func() {
+			if !spare() {
+				<-cut // w is not to be used once this returns
+			}
+		}()
 		proxy.ServeHTTP(w, r.WithContext(ctx))
 	})
 }
