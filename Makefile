@@ -20,7 +20,7 @@ demo: build ## Run an example, kill it mid-step, and resume it
 
 test: ## Run the tests, against a private Docker daemon if none is reachable
 	@scripts/setup test
-	scripts/with-docker go test -race -timeout 30m -parallel 4 ./...
+	scripts/with-docker scripts/go-test -timeout 30m ./...
 
 cluster-tools:
 	@scripts/setup build
@@ -34,7 +34,7 @@ cluster: build cluster-tools ## Run Temporal, an S3 server and two workers on lo
 
 test-all: test build tools dist ## Run the slow suites too
 	@scripts/setup test-all
-	scripts/with-docker go test -race -timeout 60m -parallel 4 -tags slow -run Slow ./...
+	scripts/with-docker scripts/go-test -timeout 60m -tags slow -run Slow ./...
 
 soak: ## Kill belay at random instants: 1,000 times on local, and 100 on Docker. SEED=N repeats the delays
 	@scripts/setup test

@@ -1,6 +1,7 @@
 package integ
 
 import (
+	"flag"
 	"fmt"
 	"os"
 	"os/exec"
@@ -25,10 +26,23 @@ func TestMain(m *testing.M) {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
 	}
-	goleak.VerifyTestMain(m, goleak.Cleanup(func(status int) {
+	goleak.VerifyTestMain(watched{m}, goleak.Cleanup(func(status int) {
 		_ = os.RemoveAll(bin)
 		os.Exit(status)
 	}))
+}
+
+// watched is the tests, which also fail if a process hangs.
+type watched struct{ *testing.M }
+
+func (w watched) Run() int {
+	flag.Parse()
+	stop := endHungProcesses()
+	status := w.M.Run()
+	if stop() {
+		return 1
+	}
+	return status
 }
 
 // build does what "go install ./cmd/..." does.

@@ -26,6 +26,7 @@ func TestScripts(t *testing.T) {
 			env.Setenv("BELAY_HOME", filepath.Join(env.WorkDir, "home"))
 			env.Setenv("DOCKER_HOST", "unix://"+filepath.Join(env.WorkDir, "no.sock"))
 			env.Setenv("GOLDEN", golden)
+			env.Setenv(markEnv, os.Getenv(markEnv))
 			return os.CopyFS(filepath.Join(env.WorkDir, "image"), os.DirFS(image))
 		},
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){

@@ -154,11 +154,14 @@ func eventually(t *testing.T, what string, holds func() bool) {
 }
 
 // processesWith lists the live processes whose command lines hold marker.
-func processesWith(marker string) (found []string) {
-	files, _ := filepath.Glob("/proc/[0-9]*/cmdline")
-	for _, file := range files {
-		if line, _ := os.ReadFile(file); bytes.Contains(line, []byte(marker)) {
-			found = append(found, file)
+func processesWith(marker string) []string { return processesWhose("cmdline", marker) }
+
+// processesWhose lists the directories in /proc that have marker in the named file.
+func processesWhose(file, marker string) (found []string) {
+	dirs, _ := filepath.Glob("/proc/[0-9]*")
+	for _, dir := range dirs {
+		if text, _ := os.ReadFile(filepath.Join(dir, file)); bytes.Contains(text, []byte(marker)) {
+			found = append(found, dir)
 		}
 	}
 	return found
