@@ -26,7 +26,8 @@ import (
 )
 
 func TestDeployUpdatesUnderLoad(t *testing.T) {
-	onEachDaemon(t, "ENVIRONMENTportainer: 'https://portainer.test/#!/2'", func(d *deployer) {
+	// Only the container that crashes goes without a health check, and a busy machine is slow to run even that.
+	onEachDaemon(t, "rollout: {settle: 30s}ENVIRONMENTportainer: 'https://portainer.test/#!/2'", func(d *deployer) {
 		t := d.T
 		first := d.deploy(201, "v1", "")
 		testbed.Equal(t, "the first", fmt.Sprintln(first.Name, first.EnvironmentID, first.Status, first.Version, first.Outcome.Strategy, first.Outcome.HealthCheckPassed, first.Container.State),

@@ -19,6 +19,9 @@ import (
 // eagerly is the time between probes. Only one in each of the check's intervals counts as an attempt.
 const eagerly = 100 * time.Millisecond
 
+// inspectLag is how long a busy daemon may go on saying that a container runs, once it has no process.
+const inspectLag = 10 * time.Second
+
 var errExited = errors.New("it exited")
 
 type unhealthyError struct{ deployapi.FailedCheck }
@@ -32,10 +35,12 @@ func (e *environment) check(ctx context.Context, r *release, settle time.Duratio
 	h, began := r.Request.HealthCheck, time.Now()
 	var failed unhealthyError
 	for due := began; ; {
-		passed := time.Since(began) >= settle
+		var passed bool
 		if h != nil {
 			failed.LastError, failed.ErrorCode = probe(ctx, e.address(r, h.Port), h)
 			passed = failed.LastError == ""
+		} else if over := time.Since(began) - settle; over >= 0 {
+			passed = over >= inspectLag || !e.isEmpty(ctx, r.Container)
 		}
 		if err := e.checkRunning(ctx, r.Container); err != nil || passed {
 			return err
@@ -64,6 +69,12 @@ func (e *environment) checkRunning(ctx context.Context, containerID string) erro
 		return fmt.Errorf("%w, and was restarted", errExited)
 	}
 	return nil
+}
+
+// isEmpty reports whether a container is known to have no process. Unlike inspecting it, this asks the runtime.
+func (e *environment) isEmpty(ctx context.Context, containerID string) bool {
+	top, err := e.docker.ContainerTop(ctx, containerID, nil)
+	return err == nil && len(top.Processes) == 0
 }
 
 // probe returns what is wrong, if anything, with a code for it. It quotes nothing that the container sent.
