@@ -18,6 +18,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/docker/docker/api"
 	dockerimage "github.com/docker/docker/api/types/image"
@@ -163,6 +164,60 @@ func TestNewerDaemonWithoutGraphDriver(t *testing.T) {
 	testbed.Equal(t, "file", testbed.Sh(t, b, h, "cat /file"), "kept")
 	_, newest := asked.Load("/v" + api.DefaultVersion)
 	testbed.Equal(t, "the newest version that both know was used", newest, true)
+}
+
+// unending is a stream that falls silent where it would end.
+type unending struct {
+	io.ReadWriteCloser
+	closed <-chan struct{}
+	close  context.CancelFunc
+}
+
+func (u unending) Read(p []byte) (int, error) {
+	n, err := u.ReadWriteCloser.Read(p)
+	if err != nil {
+		<-u.closed
+	}
+	return n, err
+}
+
+func (u unending) Close() error {
+	u.close()
+	return u.ReadWriteCloser.Close()
+}
+
+// The daemon does this by itself, but only when an exec and its container end in the same instant.
+func TestCommandWhoseStreamOutlivesItsContainer(t *testing.T) {
+	testbed.UseInit(t)
+	var silencing atomic.Bool
+	cli := through(t, &httputil.ReverseProxy{
+		Rewrite: func(*httputil.ProxyRequest) {},
+		ModifyResponse: func(r *http.Response) error {
+			if stream, ok := r.Body.(io.ReadWriteCloser); ok && silencing.Load() {
+				closed, cancel := context.WithCancel(t.Context())
+				r.Body = unending{stream, closed.Done(), cancel}
+			}
+			return nil
+		},
+	})
+	run := rand.Text()
+	b, err := docker.New(cli, run, state.NewMemoryBlobs())
+	testbed.Check(t, err)
+	defer b.Close()
+	h := create(t, b, container.ContainerSpec{Image: testbed.BusyboxLayout(t)})
+	silencing.Store(true)
+	chunks, results, err := b.Exec(t.Context(), h, container.Cmd{Argv: []string{"sh", "-c", "echo started; sleep 600"}})
+	testbed.Check(t, err)
+	testbed.Equal(t, "output", string((<-chunks).Data), "started\n")
+	for _, c := range dockertest.Containers(t, cli, run) {
+		_ = cli.ContainerKill(t.Context(), c.ID, "KILL") // the helper may have gone with the sandbox
+	}
+	select {
+	case result := <-results:
+		testbed.WantErr(t, result.Err, container.ErrUnavailable, "lost")
+	case <-time.After(time.Minute):
+		t.Error("the command is still waited for")
+	}
 }
 
 func TestRequestsDoNotGrowWithFiles(t *testing.T) {

@@ -6,7 +6,6 @@ import (
 	"strings"
 	"time"
 
-	cerrdefs "github.com/containerd/errdefs"
 	"github.com/docker/docker/api/types"
 	dockercontainer "github.com/docker/docker/api/types/container"
 	"github.com/docker/docker/pkg/stdcopy"
@@ -73,6 +72,7 @@ func (d *Daemon) exec(ctx context.Context, containerID string, cmd sandbox.Comma
 	go func() {
 		defer close(e.ended)
 		defer context.AfterFunc(ctx, conn.Close)()
+		defer d.hangUpIfLost(containerID, id, conn.Close)()
 		output := newBacklog(conn.Reader)
 		var err error
 		if cmd.Terminal != nil {
@@ -106,41 +106,4 @@ func (d *Daemon) awaitExec(ctx context.Context, id string, ended bool) (code int
 		}
 		time.Sleep(pause)
 	}
-}
-
-// Alive reports whether a container is sure to have a process. Unlike
-// inspecting it, which can lag behind its death, this asks the runtime.
-func (d *Daemon) Alive(ctx context.Context, id string) bool {
-	top, err := d.Client.ContainerTop(ctx, id, nil)
-	return err == nil && len(top.Processes) > 0
-}
-
-// hasExited reports whether a container is known to have exited, even if it has been restarted since.
-func (d *Daemon) hasExited(ctx context.Context, id string) bool {
-	for range 50 { // for the daemon to notice
-		alive := d.Alive(ctx, id)
-		found, err := d.Client.ContainerInspect(ctx, id)
-		switch {
-		case err != nil:
-			return cerrdefs.IsNotFound(err)
-		case !found.State.Running, found.State.Restarting, found.RestartCount > 0:
-			return true
-		case alive:
-			return false
-		}
-		time.Sleep(100 * time.Millisecond)
-	}
-	return false
-}
-
-// checkRunning tells a command that was killed from one that died with its container.
-func (d *Daemon) checkRunning(ctx context.Context, id string) error {
-	if d.Alive(ctx, id) {
-		return nil
-	}
-	found, err := d.Client.ContainerInspect(ctx, id)
-	if err == nil && !found.State.Running {
-		err = fault.Newf(container.ErrUnavailable, "its container stopped")
-	}
-	return d.Classify("the sandbox was lost while a command ran", err)
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"time"
 
 	cerrdefs "github.com/containerd/errdefs"
 	dockercontainer "github.com/docker/docker/api/types/container"
@@ -47,14 +48,13 @@ func (d *Daemon) RemoveAll(ctx context.Context, label, value string) error {
 
 // Remove removes a container, if it exists, with its anonymous volumes.
 func (d *Daemon) Remove(ctx context.Context, id string) error {
-	err := d.Client.ContainerRemove(ctx, id, dockercontainer.RemoveOptions{Force: true, RemoveVolumes: true})
-	if cerrdefs.IsConflict(err) { // it is removing itself
-		removed, failed := d.Client.ContainerWait(ctx, id, dockercontainer.WaitConditionRemoved)
-		select {
-		case <-removed:
-			err = nil
-		case err = <-failed:
-		}
+	remove := func() error {
+		return d.Client.ContainerRemove(ctx, id, dockercontainer.RemoveOptions{Force: true, RemoveVolumes: true})
+	}
+	// A conflict is a removal in progress. That one may fail, so it is no use waiting for its end.
+	err := remove()
+	for deadline := time.Now().Add(2 * time.Minute); cerrdefs.IsConflict(err) && time.Now().Before(deadline); err = remove() {
+		time.Sleep(20 * time.Millisecond)
 	}
 	if cerrdefs.IsNotFound(err) {
 		return nil

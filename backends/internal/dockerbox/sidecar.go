@@ -10,12 +10,10 @@ import (
 	"sync"
 	"time"
 
-	cerrdefs "github.com/containerd/errdefs"
 	dockercontainer "github.com/docker/docker/api/types/container"
 
 	"github.com/belay-run/belay/backends/internal/sandbox"
 	"github.com/belay-run/belay/container"
-	"github.com/belay-run/belay/internal/ctxio"
 	"github.com/belay-run/belay/internal/fault"
 	"github.com/belay-run/belay/internal/fstree"
 	"github.com/belay-run/belay/internal/guest"
@@ -42,9 +40,7 @@ type sidecar struct {
 
 type connection struct {
 	*guest.Sidecar
-	close func()
-	// helperID is the container at the other end.
-	helperID string
+	*stream
 }
 
 // with calls fn, if there is one, with a connection that has just answered.
@@ -63,28 +59,12 @@ func (s *sidecar) with(ctx context.Context, fn func(*guest.Sidecar) error) error
 	if fn == nil {
 		return nil
 	}
-	defer s.hangUpIfDead(conn)()
+	defer conn.watch()()
 	err := fn(conn.Sidecar)
 	if errors.Is(err, guest.ErrHungUp) {
 		err = fault.Newf(container.ErrUnavailable, "%w", err)
 	}
 	return err
-}
-
-// hangUpIfDead closes conn if its helper dies before stop is called. The daemon
-// should, but leaves the stream open if the exec and its container end together.
-func (s *sidecar) hangUpIfDead(conn *connection) (stop func()) {
-	ctx, cancel := context.WithCancel(context.Background())
-	var watcher sync.WaitGroup
-	watcher.Go(func() {
-		for ctxio.Sleep(ctx, 2*time.Second) == nil {
-			if found, err := s.daemon.Client.ContainerInspect(ctx, conn.helperID); cerrdefs.IsNotFound(err) || err == nil && !found.State.Running {
-				conn.close()
-				return
-			}
-		}
-	})
-	return func() { cancel(); watcher.Wait() }
 }
 
 func hello(ctx context.Context, conn *connection, patience time.Duration) error {
@@ -175,8 +155,8 @@ func (s *sidecar) dial(ctx context.Context) (*connection, error) {
 	if err != nil {
 		return nil, err
 	}
-	conn := &connection{guest.NewSidecar(stream.in, stream.out, stream.close), stream.close, s.id}
-	defer s.hangUpIfDead(conn)()
+	conn := &connection{guest.NewSidecar(stream.in, stream.out, stream.close), stream}
+	defer conn.watch()()
 	if err := hello(ctx, conn, time.Minute); err != nil {
 		conn.close()
 		return nil, stream.explain(err)

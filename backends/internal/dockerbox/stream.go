@@ -18,11 +18,13 @@ type stream struct {
 	out        io.Writer
 	complaints *tail.Buffer
 	close      func()
+	// watch is for whoever waits on the stream. See hangUpIfLost.
+	watch func() (stop func())
 }
 
 func (d *Daemon) openStream(ctx context.Context, containerID string, options dockercontainer.ExecOptions) (*stream, error) {
 	options.AttachStdin = true
-	_, conn, err := d.attach(ctx, containerID, options)
+	id, conn, err := d.attach(ctx, containerID, options)
 	if err != nil {
 		return nil, err
 	}
@@ -38,6 +40,7 @@ func (d *Daemon) openStream(ctx context.Context, containerID string, options doc
 		_ = replies.Close()
 		demux.Wait()
 	}
+	s.watch = func() func() { return d.hangUpIfLost(containerID, id, s.close) }
 	return s, nil
 }
 

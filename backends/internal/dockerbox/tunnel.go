@@ -72,6 +72,7 @@ func (m *Machine) runTunnel(ctx context.Context, argv []string, ready func(), ac
 		return err
 	}
 	defer context.AfterFunc(ctx, s.close)()
+	defer s.watch()()
 	return s.explain(guest.Tunnel(s.in, s.out, s.close, ready, accept))
 }
 
