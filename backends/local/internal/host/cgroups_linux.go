@@ -111,7 +111,7 @@ func RemoveCgroups(dir, id string) error {
 		return err
 	}
 	// Freezing keeps the numbers from passing to other processes before they are signalled.
-	if groups.Freeze(cgroups.Frozen) == nil {
+	if sandbox.PersistFreezing(func() error { return groups.Freeze(cgroups.Frozen) }) == nil {
 		pids, _ := groups.GetAllPids() // if any is missed, Destroy fails below
 		for _, pid := range pids {
 			_ = unix.Kill(pid, unix.SIGKILL)
