@@ -2,6 +2,7 @@ package integ
 
 import (
 	"bufio"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -10,11 +11,15 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
+	"sync"
+	"syscall"
 	"testing"
+	"time"
 
 	"github.com/creack/pty"
 	v1 "github.com/google/go-containerregistry/pkg/v1"
 
+	"github.com/belay-run/belay/internal/ctxio"
 	"github.com/belay-run/belay/internal/testbed"
 )
 
@@ -90,12 +95,23 @@ func TestServeOnATerminal(t *testing.T) {
 		terminal, err := pty.StartWithSize(cmd, &pty.Winsize{Rows: 11, Cols: 77})
 		testbed.Check(t, err)
 		defer terminal.Close()
+		// The client listens for changes of size only some time after the session has begun, so it is told again.
+		var reminder sync.WaitGroup
+		defer reminder.Wait()
+		ctx, stop := context.WithCancel(t.Context())
+		defer stop()
+		reminder.Go(func() {
+			for ctxio.Sleep(ctx, 200*time.Millisecond) == nil {
+				_ = cmd.Process.Signal(syscall.SIGWINCH) // it may have exited
+			}
+		})
 		screen := bufio.NewReader(terminal)
 		for _, size := range []pty.Winsize{{Rows: 11, Cols: 77}, {Rows: 12, Cols: 88}} {
 			testbed.Check(t, pty.Setsize(terminal, &size))
 			fmt.Fprintf(terminal, "until [ \"$(stty size)\" = '%d %d' ]; do sleep 0.02; done; echo sized$((%[1]d))\n", size.Rows, size.Cols)
 			readUntil(t, screen, fmt.Sprint("sized", size.Rows))
 		}
+		stop()
 		fmt.Fprint(terminal, keys)
 		_, _ = io.Copy(io.Discard, screen) // ends with EIO
 		_ = cmd.Wait()
