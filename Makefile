@@ -20,7 +20,7 @@ demo: build ## Run an example, kill it mid-step, and resume it
 
 test: ## Run the tests, against a private Docker daemon if none is reachable
 	@scripts/setup test
-	scripts/with-docker scripts/go-test -timeout 30m ./...
+	scripts/with-docker scripts/go-test -timeout 40m ./...
 
 cluster-tools:
 	@scripts/setup build

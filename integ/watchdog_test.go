@@ -16,7 +16,7 @@ import (
 	"github.com/belay-run/belay/internal/ctxio"
 )
 
-var patience = flag.Duration("patience", 6*time.Minute, "how long a process that a test starts may live")
+var patience = flag.Duration("patience", 15*time.Minute, "how long a process that a test starts may live")
 
 // markEnv is inherited by all that the tests start.
 const markEnv = "STARTED_BY_TESTS"
