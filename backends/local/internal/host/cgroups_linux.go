@@ -94,6 +94,12 @@ func noteCgroups(dir string, groups cgroups.Manager) error {
 	return os.WriteFile(filepath.Join(dir, cgroupsFile), paths, 0o600)
 }
 
+// freeze returns thaw even with an error.
+func freeze(groups cgroups.Manager) (thaw func() error, err error) {
+	err = sandbox.PersistFreezing(func() error { return groups.Freeze(cgroups.Frozen) })
+	return func() error { return groups.Freeze(cgroups.Thawed) }, err
+}
+
 // RemoveCgroups ends and removes the cgroups of the sandbox in dir.
 func RemoveCgroups(dir, id string) error {
 	var paths map[string]string
@@ -111,12 +117,12 @@ func RemoveCgroups(dir, id string) error {
 		return err
 	}
 	// Freezing keeps the numbers from passing to other processes before they are signalled.
-	if sandbox.PersistFreezing(func() error { return groups.Freeze(cgroups.Frozen) }) == nil {
+	if thaw, err := freeze(groups); err == nil {
 		pids, _ := groups.GetAllPids() // if any is missed, Destroy fails below
 		for _, pid := range pids {
 			_ = unix.Kill(pid, unix.SIGKILL)
 		}
-		_ = groups.Freeze(cgroups.Thawed)
+		_ = thaw()
 	}
 	return groups.Destroy()
 }

@@ -17,7 +17,6 @@ import (
 	"github.com/opencontainers/runtime-spec/specs-go"
 	"golang.org/x/sys/unix"
 
-	"github.com/belay-run/belay/backends/internal/sandbox"
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/internal/guest"
 )
@@ -49,10 +48,7 @@ func NewContainer(dir, id string, spec *specs.Spec, rlimits []configs.Rlimit) (c
 }
 
 // Freeze stops the container's processes through its cgroup. It returns thaw even with an error.
-func (c Container) Freeze() (thaw func() error, err error) {
-	err = sandbox.PersistFreezing(func() error { return c.Cgroups.Freeze(cgroups.Frozen) })
-	return func() error { return c.Cgroups.Freeze(cgroups.Thawed) }, err
-}
+func (c Container) Freeze() (thaw func() error, err error) { return freeze(c.Cgroups) }
 
 // WithHome returns env, or if that has no HOME, a copy in which it is home.
 func WithHome(env []string, home string) []string {
