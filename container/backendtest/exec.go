@@ -189,10 +189,18 @@ var processCases = map[string]func(*fixture){
 		equal(f, "exit code", out.ExitCode, 137)
 		equal(f, "a plain kill is out of memory", out.OOMKilled, false)
 		b.want("cd /sys/fs/cgroup; cat pids.max 2>/dev/null || cat pids/pids.max", "100")
-		b.sh(`cd /sys/fs/cgroup; [ -e cpu.stat ] || cd cpu; timeout 60 sh -c 'until grep -q "^nr_throttled [1-9]" cpu.stat; do :; done'`)
 		// The inner shell gives up at its first refused fork. The outer one has to fork no more.
 		b.want(`sh -c 'for i in $(seq 200); do sleep 905 & echo $! >> /tmp/pids; done' >/dev/null 2>&1 || echo refused
 			n=0; while read pid; do kill $pid; n=$((n+1)); done < /tmp/pids; [ $n -gt 50 ]; [ $n -lt 100 ]`, "refused")
 		b.want("cd /sys/fs/cgroup; cut -d' ' -f1 cpu.max 2>/dev/null || cat cpu/cpu.cfs_quota_us", "50000")
+	},
+
+	"ABusyCommandIsThrottled": func(f *fixture) {
+		f.needs(f.caps.Limits, "Limits")
+		spec := f.spec()
+		// The kernel throttles only what would get more than its limit, and a busy machine has little to give.
+		spec.Resources.CPUs = 0.05
+		f.create(spec).sh(`cd /sys/fs/cgroup; [ -e cpu.stat ] || cd cpu
+			timeout 60 sh -c 'before=$(grep nr_throttled cpu.stat); while grep -qx "$before" cpu.stat; do :; done; grep -q "^nr_throttled [1-9]" cpu.stat'`)
 	},
 }
