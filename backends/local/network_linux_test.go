@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/http"
 	"net/http/httptest"
+	"net/netip"
 	"os"
 	"os/exec"
 	"syscall"
@@ -16,27 +17,41 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"github.com/belay-run/belay/backends/local"
+	"github.com/belay-run/belay/backends/local/internal/bridge"
+	"github.com/belay-run/belay/backends/local/internal/host"
 	"github.com/belay-run/belay/container"
+	"github.com/belay-run/belay/internal/lifecycle"
 	"github.com/belay-run/belay/internal/testbed"
 )
 
-// The test runs again in namespaces of its own, where it can play the host and its network.
-func TestFullNetwork(t *testing.T) {
-	const inside, address = "BELAY_TEST_IN_NAMESPACE", "192.0.2.1"
+// address is the host's, in the tests that play it.
+const address = "192.0.2.1"
+
+// playsHost reports whether the test is in namespaces of its own, where it can play the host and its network.
+// If it is not, it is run again there.
+func playsHost(t *testing.T) bool {
+	const inside = "BELAY_TEST_IN_NAMESPACE"
 	if os.Getenv(inside) == "" {
 		testbed.Need(t, "the local backend", local.Probe(t.TempDir()))
 		testbed.UseInit(t)
-		cmd := exec.CommandContext(t.Context(), os.Args[0], "-test.run=^TestFullNetwork$")
+		cmd := exec.CommandContext(t.Context(), os.Args[0], "-test.run=^"+t.Name()+"$")
 		cmd.Env, cmd.SysProcAttr = append(os.Environ(), inside+"=1"), &syscall.SysProcAttr{Unshareflags: syscall.CLONE_NEWNET | syscall.CLONE_NEWNS}
 		if out, err := cmd.CombinedOutput(); err != nil {
 			t.Fatalf("%v\n%s", err, out)
 		}
-		return
+		return false
 	}
 	lo, err := netlink.LinkByName("lo")
 	testbed.Check(t, err)
 	testbed.Check(t, netlink.LinkSetUp(lo))
 	testbed.Check(t, netlink.AddrAdd(lo, &netlink.Addr{IPNet: netlink.NewIPNet(net.ParseIP(address))}))
+	return true
+}
+
+func TestFullNetwork(t *testing.T) {
+	if !playsHost(t) {
+		return
+	}
 	dir := t.TempDir()
 	testbed.WriteFiles(t, dir, map[string]string{"resolv.conf": "nameserver 127.0.0.1\n"})
 	testbed.Check(t, syscall.Mount(dir+"/resolv.conf", "/etc/resolv.conf", "", syscall.MS_BIND, ""))
@@ -62,6 +77,42 @@ func TestFullNetwork(t *testing.T) {
 		fmt.Sprintf("4 %x  -", sha256.Sum256(data)))
 	testbed.Contains(t, testbed.Sh(t, b, h, "! wget -qO- http://"+address+":81"), "Connection refused")
 	testbed.Contains(t, testbed.Sh(t, b, h, "! wget -qO- http://127.0.0.1"), "Connection refused")
+}
+
+func TestTrafficForAnotherBridgeDoesNotLeaveTheMachine(t *testing.T) {
+	if !playsHost(t) {
+		return
+	}
+	listener, err := new(net.ListenConfig).Listen(t.Context(), "tcp", address+":0")
+	testbed.Check(t, err)
+	defer listener.Close()
+
+	var fabric bridge.Fabric
+	join := func(network, at string) (_ *bridge.Host, leave func()) {
+		h, err := fabric.NewHost(nil)
+		testbed.Check(t, err)
+		own := netip.MustParsePrefix(at)
+		testbed.Check(t, h.Connect([]lifecycle.Endpoint{{NetworkID: network, Address: own, Gateway: own.Addr().Next(), MAC: "02:42:00:00:00:02"}}))
+		return h, func() { h.Close(); fabric.Remove(network) }
+	}
+	client, leave := join("front", "198.51.100.1/24")
+	defer leave()
+	namespace, err := os.Open(client.Path())
+	testbed.Check(t, err)
+	defer namespace.Close()
+	dial := func() error {
+		conn, err := new(net.Dialer).DialContext(t.Context(), "tcp", listener.Addr().String())
+		if err != nil {
+			return err
+		}
+		return conn.Close()
+	}
+
+	testbed.Check(t, host.InNamespace(namespace, syscall.CLONE_NEWNET, dial))
+	_, leave = join("back", address+"/24")
+	testbed.WantErr(t, host.InNamespace(namespace, syscall.CLONE_NEWNET, dial), syscall.ECONNREFUSED)
+	leave()
+	testbed.Check(t, host.InNamespace(namespace, syscall.CLONE_NEWNET, dial))
 }
 
 // answerEveryName is a name server that has one IPv4 address for everything.

@@ -39,6 +39,9 @@ const (
 
 // Link is a namespace's interface.
 type Link struct {
+	// Refuses, if it is set before Serve, picks the addresses that the host must not connect to.
+	Refuses func(netip.Addr) bool
+
 	tun        *os.File
 	listener   net.Listener
 	nameserver netip.Addr
@@ -114,6 +117,8 @@ func (l *Link) Serve(ctx context.Context) {
 func (l *Link) dial(ctx context.Context, network string, to netip.AddrPort) (net.Conn, error) {
 	if to.Addr() == DNS && to.Port() == 53 {
 		to = netip.AddrPortFrom(l.nameserver, 53)
+	} else if l.Refuses != nil && l.Refuses(to.Addr()) {
+		return nil, unix.ECONNREFUSED
 	}
 	return new(net.Dialer).DialContext(ctx, network, to.String())
 }

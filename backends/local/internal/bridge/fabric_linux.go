@@ -29,6 +29,7 @@ type Fabric struct {
 
 type network struct {
 	*namespace
+	subnet  netip.Prefix
 	bridge  netlink.Link
 	members map[*Host]lifecycle.Endpoint
 	stop    context.CancelFunc
@@ -52,11 +53,11 @@ func (f *Fabric) network(at lifecycle.Endpoint) (*network, error) {
 		return nil, err
 	}
 	ctx, stop := context.WithCancel(context.Background())
-	n := &network{namespace: inside, members: map[*Host]lifecycle.Endpoint{}, stop: stop}
+	n := &network{namespace: inside, subnet: at.Address.Masked(), members: map[*Host]lifecycle.Endpoint{}, stop: stop}
 	// Left to itself, a bridge takes the address of a port, and changes it when that goes.
 	n.bridge = &netlink.Bridge{LinkAttrs: netlink.LinkAttrs{Name: "bridge", MTU: mtu, Flags: net.FlagUp, HardwareAddr: net.HardwareAddr{2, 0x42, 0, 0, 0, 1}}}
 	if err = n.LinkAdd(n.bridge); err == nil && at.Gateway.IsValid() {
-		err = n.route(ctx, netip.PrefixFrom(at.Gateway, at.Address.Bits()))
+		err = n.route(ctx, netip.PrefixFrom(at.Gateway, at.Address.Bits()), f.owns)
 	}
 	if err != nil {
 		n.close()
@@ -69,8 +70,20 @@ func (f *Fabric) network(at lifecycle.Endpoint) (*network, error) {
 	return n, nil
 }
 
-// route makes the network's own namespace its gateway.
-func (n *network) route(ctx context.Context, gateway netip.Prefix) error {
+// owns reports whether an address is in one of the networks. On the host's network it would be some other machine's.
+func (f *Fabric) owns(address netip.Addr) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for _, n := range f.networks {
+		if n.subnet.Contains(address) {
+			return true
+		}
+	}
+	return false
+}
+
+// route makes the network's own namespace its gateway, to all addresses but the refused ones.
+func (n *network) route(ctx context.Context, gateway netip.Prefix, refuses func(netip.Addr) bool) error {
 	if err := n.AddrAdd(n.bridge, addrOf(gateway)); err != nil || CheckWayOut() != nil {
 		return err
 	}
@@ -78,6 +91,7 @@ func (n *network) route(ctx context.Context, gateway netip.Prefix) error {
 	return n.do(func() error {
 		link, err := usernet.Attach(ctx, nameserver)
 		if err == nil {
+			link.Refuses = refuses
 			go link.Serve(ctx)
 		}
 		return errors.Join(err, os.WriteFile("/proc/sys/net/ipv4/ip_forward", []byte("1"), 0))
