@@ -200,7 +200,7 @@ var processCases = map[string]func(*fixture){
 		spec := f.spec()
 		// The kernel throttles only what would get more than its limit, and a busy machine has little to give.
 		spec.Resources.CPUs = 0.05
-		f.create(spec).sh(`cd /sys/fs/cgroup; [ -e cpu.stat ] || cd cpu
+		f.restore(f.create(spec).snapshot()).sh(`cd /sys/fs/cgroup; [ -e cpu.stat ] || cd cpu
 			timeout 60 sh -c 'before=$(grep nr_throttled cpu.stat); while grep -qx "$before" cpu.stat; do :; done; grep -q "^nr_throttled [1-9]" cpu.stat'`)
 	},
 }
