@@ -10,11 +10,16 @@ import (
 	"testing"
 )
 
+// binDir is where make puts what it builds.
+func binDir() string {
+	_, source, _, _ := runtime.Caller(0)
+	return filepath.Join(filepath.Dir(source), "..", "..", "bin")
+}
+
 // Tool returns the path of a server that "make tools" builds.
 func Tool(t testing.TB, name string) string {
 	t.Helper()
-	_, source, _, _ := runtime.Caller(0)
-	program := filepath.Join(filepath.Dir(source), "..", "..", "bin", "tools", name)
+	program := filepath.Join(binDir(), "tools", name)
 	_, err := os.Stat(program)
 	Need(t, name+" (make tools builds it)", err)
 	return program
