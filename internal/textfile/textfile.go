@@ -43,6 +43,14 @@ func (e *Error) Error() string { return fmt.Sprintf("%d:%d: %s", e.Line, e.Colum
 // Decode returns data as UTF-8, with no byte-order mark and with lines that end
 // in "\n". It does not guess at legacy code pages: its error is an *Error.
 func Decode(data []byte) (string, error) {
+	text, err := DecodeKeepingLineEnds(data)
+	return lineEnds.Replace(text), err
+}
+
+var lineEnds = strings.NewReplacer("\r\n", "\n", "\r", "\n")
+
+// DecodeKeepingLineEnds is Decode for a format in which a "\r" can be content.
+func DecodeKeepingLineEnds(data []byte) (string, error) {
 	var err error
 	switch has := func(prefix string) bool { return bytes.HasPrefix(data, []byte(prefix)) }; {
 	case has("\xff\xfe\x00\x00"), has("\x00\x00\xfe\xff"):
@@ -55,7 +63,7 @@ func Decode(data []byte) (string, error) {
 	if err != nil {
 		return "", &Error{1, 1, "the file is not valid UTF-16 or UTF-32; save it as UTF-8"}
 	}
-	text := strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(strings.TrimLeft(string(data), "\ufeff"))
+	text := strings.TrimLeft(string(data), "\ufeff")
 	line, column := 1, 1
 	for i, r := range text {
 		switch {
@@ -63,7 +71,7 @@ func Decode(data []byte) (string, error) {
 			return "", &Error{line, column, "a NUL byte: this is not a text file"}
 		case r == utf8.RuneError && !strings.HasPrefix(text[i:], "\ufffd"):
 			return "", &Error{line, column, fmt.Sprintf("the byte 0x%02x is not UTF-8, and its code page is unknown; save the file as UTF-8", text[i])}
-		case r == '\n':
+		case r == '\n', r == '\r' && !strings.HasPrefix(text[i:], "\r\n"):
 			line, column = line+1, 0
 		}
 		column++
