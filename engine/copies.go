@@ -12,14 +12,12 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/go-git/go-git/v5/plumbing/format/gitignore"
-
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/internal/ctxio"
 	"github.com/belay-run/belay/internal/fstree"
 	"github.com/belay-run/belay/internal/hostfs"
+	"github.com/belay-run/belay/internal/ignore"
 	"github.com/belay-run/belay/internal/tarstream"
-	"github.com/belay-run/belay/internal/textfile"
 	"github.com/belay-run/belay/internal/workflow"
 	"github.com/belay-run/belay/state/snapshot"
 )
@@ -107,10 +105,9 @@ func (e *Engine) ignoreFilter(wf *workflow.Workflow, source string) (hostfs.Filt
 	if err != nil {
 		return nil, err
 	}
-	split := func(p string) []string { return strings.FieldsFunc(p, func(r rune) bool { return r == '/' }) }
-	var patterns []gitignore.Pattern
+	var matcher ignore.Matcher
 	for _, dir := range slices.Compact([]string{home, source}) {
-		text, err := textfile.ReadText(filepath.Join(dir, ignoreFile))
+		text, err := ignore.ReadFile(filepath.Join(dir, ignoreFile))
 		if err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return nil, invalid("%w", err)
 		}
@@ -118,20 +115,15 @@ func (e *Engine) ignoreFilter(wf *workflow.Workflow, source string) (hostfs.Filt
 		if !fstree.Within(fstree.Rel(source), fstree.Rel(dir)) {
 			dir = source
 		}
-		for line := range strings.SplitSeq(text, "\n") {
-			if strings.TrimSpace(line) != "" && !strings.HasPrefix(line, "#") {
-				patterns = append(patterns, gitignore.ParsePattern(line, split(dir)))
-			}
-		}
+		matcher.Add(fstree.Rel(dir), text)
 	}
-	matcher := gitignore.NewMatcher(patterns)
 	store, err := os.Stat(e.Store.Home())
 	if err != nil {
 		return nil, err
 	}
 	return func(p string, isDir bool) (bool, error) {
 		p = filepath.Join(source, p)
-		ignored := len(patterns) > 0 && matcher.Match(split(p), isDir)
+		ignored := matcher.Ignores(fstree.Rel(p), isDir)
 		if !isDir {
 			return !ignored, nil
 		}

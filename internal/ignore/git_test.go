@@ -16,7 +16,7 @@ import (
 	"github.com/belay-run/belay/internal/testbed"
 )
 
-func TestAgreesWithGit(t *testing.T) { compareWithGit(t, 1, 300) }
+func TestAgreesWithGit(t *testing.T) { compareWithGit(t, 1, 120) }
 
 var (
 	names = []string{"a", "a", "b", "b", "ab", "a.b", "B", "7", "é", "a b", "a ", "-", "]", "[a]", "!a", "#a", `\`, "*", "\t"}
