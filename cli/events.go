@@ -11,6 +11,7 @@ import (
 
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/engine"
+	"github.com/belay-run/belay/internal/cut"
 )
 
 func attemptName(e *engine.Event) string {
@@ -72,6 +73,9 @@ type stepStream struct {
 	stream container.Stream
 }
 
+// maxUnfinishedBytes is how much of a line is held back. A longer line is shown as several.
+const maxUnfinishedBytes = 16 << 10
+
 // output passes a step's output on: as it is or, beside other steps, in whole lines behind its ID.
 // The run goes on even if nobody is listening.
 func (p *progress) output(e *engine.Event) {
@@ -82,11 +86,20 @@ func (p *progress) output(e *engine.Event) {
 	key := stepStream{e.Step, e.Output.Stream}
 	var out, rest []byte
 	for line := range bytes.Lines(append(p.unfinished[key], e.Output.Data...)) {
-		if rest = line; line[len(line)-1] == '\n' || len(line) > 16<<10 {
-			out, rest = fmt.Appendf(out, "%s | %s\n", e.Step, bytes.TrimSuffix(line, []byte("\n"))), nil
+		text, finished := bytes.CutSuffix(line, []byte("\n"))
+		if !finished && len(line) <= maxUnfinishedBytes {
+			rest = line
+			break
 		}
+		if !finished {
+			// The last character stays behind, so that the line's own end makes no empty line.
+			text = cut.Head(line, len(line)-1)
+			rest = line[len(text):]
+		}
+		out = fmt.Appendf(out, "%s | %s\n", e.Step, text)
 	}
-	if p.unfinished[key] = rest; rest == nil {
+	p.unfinished[key] = rest
+	if rest == nil {
 		delete(p.unfinished, key)
 	}
 	_ = p.passThrough(container.IOChunk{Stream: key.stream, Data: out})

@@ -63,7 +63,7 @@ type logWriter struct {
 func (b *branch) newLog(step string, seq int) *logWriter {
 	w := &logWriter{blobs: b.blobs, step: step, name: b.liveLog(b.run.ID, seq), streams: map[container.Stream]io.WriteCloser{}, tail: tail.New(feedbackBytes)}
 	for _, stream := range []container.Stream{container.Stdout, container.Stderr} {
-		w.streams[stream] = b.mask.Writer(ctxio.WriterFunc(func(data []byte) (int, error) {
+		w.streams[stream] = b.mask.TextWriter(ctxio.WriterFunc(func(data []byte) (int, error) {
 			if err := w.save(stream, data); err != nil {
 				return 0, err
 			}

@@ -16,6 +16,7 @@ import (
 	"github.com/belay-run/belay/backends/internal/sandbox"
 	"github.com/belay-run/belay/backends/local/internal/host"
 	"github.com/belay-run/belay/container"
+	"github.com/belay-run/belay/internal/cut"
 	"github.com/belay-run/belay/internal/fault"
 	"github.com/belay-run/belay/internal/guest"
 	"github.com/belay-run/belay/internal/procs"
@@ -110,7 +111,7 @@ func (p *process) start(cmd *sandbox.Command, account *user.ExecUser) error {
 		p.wait, err = p.startUnserved(cmd, account)
 	}
 	if errno, ok := err.(unix.Errno); ok { //nolint:errorlint // only a bare errno is the program's own failure
-		status := guest.SpawnFailed(p.stderr.Child, cmd.Argv[0][:min(len(cmd.Argv[0]), 1024)], errno)
+		status := guest.SpawnFailed(p.stderr.Child, cut.Head(cmd.Argv[0], 1024), errno)
 		p.wait, err = func() (int, error) { return status, nil }, nil
 	}
 	if err != nil {

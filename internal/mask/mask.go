@@ -6,6 +6,8 @@ import (
 	"io"
 	"slices"
 	"strings"
+
+	"github.com/belay-run/belay/internal/cut"
 )
 
 // Hidden stands in for a secret.
@@ -38,6 +40,26 @@ func (s Secrets) String(text string) string {
 // Writer returns a writer that hides the secrets in what it passes to w, however
 // the writes are split. It holds back only what could be the start of one, until Close.
 func (s Secrets) Writer(w io.Writer) io.WriteCloser { return &writer{Secrets: s, w: w} }
+
+// TextWriter is Writer for a program's output. It also holds back the start of
+// a character, so that streams which share w do not split each other's.
+func (s Secrets) TextWriter(w io.Writer) io.WriteCloser {
+	characters := cut.NewWriter(w)
+	return &textWriter{WriteCloser: s.Writer(characters), characters: characters}
+}
+
+type textWriter struct {
+	io.WriteCloser
+	characters *cut.Writer
+}
+
+func (w *textWriter) Close() error {
+	err := w.WriteCloser.Close()
+	if err != nil {
+		return err
+	}
+	return w.characters.Close()
+}
 
 // Reader returns a reader of r with the secrets hidden, on the terms of Writer.
 func (s Secrets) Reader(r io.Reader) io.Reader {

@@ -7,6 +7,8 @@ import (
 	"strings"
 
 	"github.com/agnivade/levenshtein"
+
+	"github.com/belay-run/belay/internal/cut"
 )
 
 // Hint returns the end of a message about a wrong name: the nearest of the valid ones, or else a list of them.
@@ -15,7 +17,7 @@ func Hint(wrong string, valid []string) string {
 		return "there are none"
 	}
 	valid = slices.Sorted(slices.Values(valid))
-	wrong = strings.ToLower(wrong[:min(len(wrong), 100)])
+	wrong = strings.ToLower(cut.Head(wrong, 100))
 	letters := func(s string) []byte { return slices.Sorted(slices.Values([]byte(s))) }
 	distance := func(name string) int {
 		name = strings.ToLower(name)

@@ -5,6 +5,7 @@ import (
 	"strings"
 	"sync"
 
+	"github.com/belay-run/belay/internal/cut"
 	"github.com/belay-run/belay/internal/printable"
 )
 
@@ -13,6 +14,8 @@ type Buffer struct {
 	mu   sync.Mutex
 	size int
 	data []byte
+	// dropped is set once more than size bytes have been written.
+	dropped bool
 }
 
 // New returns a buffer that keeps size bytes.
@@ -21,15 +24,19 @@ func New(size int) *Buffer { return &Buffer{size: size} }
 func (b *Buffer) Write(p []byte) (int, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
+	b.dropped = b.dropped || len(b.data)+len(p) > b.size
 	b.data = append(b.data, p[max(0, len(p)-b.size):]...)
 	b.data = b.data[max(0, len(b.data)-b.size):]
 	return len(p), nil
 }
 
-// String returns what is kept.
+// String returns what is kept, less the rest of a character whose start was dropped.
 func (b *Buffer) String() string {
 	b.mu.Lock()
 	defer b.mu.Unlock()
+	if b.dropped {
+		return string(cut.TrimStart(b.data))
+	}
 	return string(b.data)
 }
 

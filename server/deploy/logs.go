@@ -20,7 +20,7 @@ import (
 
 // copyOutput masks each stream by itself, so that a secret is not missed for having the other's output in its middle.
 func copyOutput(w io.Writer, stream io.Reader, hide mask.Secrets) {
-	stdout, stderr := hide.Writer(w), hide.Writer(w)
+	stdout, stderr := hide.TextWriter(w), hide.TextWriter(w)
 	_, _ = stdcopy.StdCopy(stdout, stderr, stream) // as much as there is
 	_, _ = stdout.Close(), stderr.Close()
 }

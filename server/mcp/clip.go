@@ -5,6 +5,7 @@ import (
 	"io"
 	"strings"
 
+	"github.com/belay-run/belay/internal/cut"
 	"github.com/belay-run/belay/internal/tail"
 )
 
@@ -28,11 +29,13 @@ func (c *clip) Write(p []byte) (int, error) {
 }
 
 func (c *clip) String() string {
-	gap := ""
-	if c.total > maxBytes {
-		gap = fmt.Sprintf("\n[%d bytes left out]\n", c.total-maxBytes)
+	head, end := string(c.head), c.tail.String()
+	if c.total <= maxBytes {
+		return strings.ToValidUTF8(head+end, "?")
 	}
-	return strings.ToValidUTF8(string(c.head)+gap+c.tail.String(), "?")
+	head = cut.TrimEnd(head)
+	gap := fmt.Sprintf("\n[%d bytes left out]\n", c.total-len(head)-len(end))
+	return strings.ToValidUTF8(head+gap+end, "?")
 }
 
 func clipped(text string) string {

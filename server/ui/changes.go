@@ -10,6 +10,7 @@ import (
 
 	"github.com/belay-run/belay/engine"
 	"github.com/belay-run/belay/internal/ctxio"
+	"github.com/belay-run/belay/internal/cut"
 )
 
 // How much of a step's changes the page gets.
@@ -123,7 +124,7 @@ func (f *filePatch) add(line string) bool {
 		f.Removed++
 	}
 	if len(line) > maxLineBytes {
-		line = line[:maxLineBytes] + "…"
+		line = cut.Head(line, maxLineBytes) + "…"
 	}
 	if f.Cut = len(f.Lines) == maxFileLines; !f.Cut {
 		f.Lines = append(f.Lines, line)

@@ -11,6 +11,7 @@ import (
 
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/engine"
+	"github.com/belay-run/belay/internal/cut"
 )
 
 // A browser gets a window of a log, and never more than that at a time, however fast a step writes.
@@ -31,19 +32,25 @@ type piece struct {
 	Data   []byte           `json:"data"`
 }
 
-// add drops what no longer fits from the start.
+// add drops what no longer fits from the start. A character that fits in part stays, so that
+// it is in this window if the one before ends short of it.
 func (w *window) add(stream container.Stream, data []byte) {
 	if n := len(w.Pieces); n > 0 && w.Pieces[n-1].Stream == stream {
 		w.Pieces[n-1].Data = append(w.Pieces[n-1].Data, data...)
 	} else {
 		w.Pieces = append(w.Pieces, piece{stream, slices.Clone(data)})
 	}
-	for w.size += len(data); w.size > windowBytes; {
+	w.size += len(data)
+	for w.size > windowBytes {
 		first := &w.Pieces[0]
-		n := min(w.size-windowBytes, len(first.Data))
-		if first.Data, w.Start, w.size = first.Data[n:], w.Start+int64(n), w.size-n; len(first.Data) == 0 {
-			w.Pieces = w.Pieces[1:]
+		n := len(cut.Head(first.Data, w.size-windowBytes))
+		w.Start += int64(n)
+		w.size -= n
+		if n < len(first.Data) {
+			first.Data = first.Data[n:]
+			return
 		}
+		w.Pieces = w.Pieces[1:]
 	}
 }
 
@@ -71,7 +78,7 @@ func (s server) log(w http.ResponseWriter, r *http.Request) {
 			defer mu.Unlock()
 			data := event.Output.Data
 			if !opts.Follow && pending.end()+int64(len(data)) >= before {
-				pending.add(event.Output.Stream, data[:before-pending.end()])
+				pending.add(event.Output.Stream, cut.Head(data, int(before-pending.end())))
 				return errEnough
 			} else if len(data) > 0 {
 				pending.add(event.Output.Stream, data)

@@ -10,6 +10,7 @@ import (
 	"slices"
 
 	"github.com/belay-run/belay/container"
+	"github.com/belay-run/belay/internal/cut"
 	"github.com/belay-run/belay/internal/fault"
 	"github.com/belay-run/belay/state"
 )
@@ -29,7 +30,9 @@ var streams = []container.Stream{1: container.Stdout, 2: container.Stderr, 3: Ne
 
 // Append adds the frames for a piece of output to buf.
 func Append(buf []byte, stream container.Stream, data []byte) []byte {
-	for piece := range slices.Chunk(data, maxFrame) {
+	for len(data) > 0 {
+		piece := cut.Head(data, maxFrame)
+		data = data[len(piece):]
 		buf = append(buf, byte(slices.Index(streams, stream)))
 		buf = append(binary.BigEndian.AppendUint32(buf, uint32(len(piece))), piece...)
 	}

@@ -22,7 +22,7 @@ export function log(run, step, attempt, signal) {
       fill(pager, h("span", before ? `${size(end - start)} of ${size(total)}, from byte ${start.toLocaleString("en")}` : `The last ${size(end - start)} of ${size(total)}`),
         go("Start", windowBytes, start), go("Earlier", Math.max(start, windowBytes), start), go("Later", end + windowBytes < total ? end + windowBytes : 0, before), go("End", 0, before));
       pager.hidden = !start && !before;
-      fill(text, paint(pieces)).scrollTop = before && before <= windowBytes ? 0 : text.scrollHeight;
+      fill(text, paint(pieces, start > 0)).scrollTop = before && before <= windowBytes ? 0 : text.scrollHeight;
     };
     text.onscroll = () => stale && atEnd() && draw();
     text.ariaBusy = "true";
@@ -50,12 +50,20 @@ export function log(run, step, attempt, signal) {
   return h(".log", pager, text);
 }
 
+// fromFirstCharacter leaves out the last bytes of a character that began before the window.
+function fromFirstCharacter(bytes) {
+  let skip = 0;
+  while (skip < 3 && (bytes[skip] & 0xc0) === 0x80) skip++;
+  return bytes.subarray(skip);
+}
+
 // paint keeps what a terminal's colours and carriage returns mean, drops its other commands, and spells out the rest.
-function paint(pieces) {
+function paint(pieces, startIsCut) {
   const streams = {}, runs = [];
   for (const { stream, bytes } of pieces) {
+    const whole = startIsCut && !streams[stream] ? fromFirstCharacter(bytes) : bytes;
     const state = (streams[stream] ??= { decoder: new TextDecoder() });
-    const text = state.decoder.decode(bytes, { stream: true });
+    const text = state.decoder.decode(whole, { stream: true });
     if (runs.at(-1)?.stream === stream) runs.at(-1).text += text;
     else runs.push({ stream, text });
   }

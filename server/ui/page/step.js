@@ -54,13 +54,16 @@ export class StepView {
   }
 }
 
+// head cuts text short, but not between the two halves of a character such as an emoji.
+const head = (text, length) => text.slice(0, length).replace(/[\ud800-\udbff]$/, "");
+
 function output(run, step, _, signal) {
   const element = h(".scrolls.output");
   load(element, async () => {
     const detail = await get(about(run.id, "step", { step: step.id }), signal);
     const most = 200e3;
     return [
-      h("h3", "Output"), detail.output ? h("pre", detail.output.slice(0, most)) : note("None. A command gives one by writing JSON to $BELAY_OUTPUT."),
+      h("h3", "Output"), detail.output ? h("pre", head(detail.output, most)) : note("None. A command gives one by writing JSON to $BELAY_OUTPUT."),
       detail.output?.length > most && note("For the rest: ", h("code", `belay show ${run.id} --json`)),
       step.usage && [h("h3", "Cost"), h("table", [["Input", "input_tokens"], ["of which cached", "cached_tokens"], ["Output", "output_tokens"]].map(([label, key]) =>
         h("tr", h("td", label), h("td", count(step.usage[key] ?? 0, "token")))), h("tr", h("th", "In all"), h("th", cost(step.usage))))],

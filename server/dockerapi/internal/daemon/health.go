@@ -11,6 +11,7 @@ import (
 	"github.com/docker/docker/api/types/events"
 
 	"github.com/belay-run/belay/internal/ctxio"
+	"github.com/belay-run/belay/internal/cut"
 	"github.com/belay-run/belay/internal/lifecycle"
 )
 
@@ -71,6 +72,9 @@ func (d *Daemon) probe(ctx context.Context, c *box, probe *lifecycle.Process) *c
 	exit, err := d.Runtime.Exec(ctx, c.ID, newID(), probe, lifecycle.Stdio{Started: func(int) {}, Output: func(chunk lifecycle.Chunk) {
 		output = append(output, chunk.Data[:min(len(chunk.Data), maxProbeOutput-len(output))]...)
 	}})
+	if len(output) == maxProbeOutput {
+		output = cut.TrimEnd(output)
+	}
 	result := &container.HealthcheckResult{Start: began, End: time.Now(), ExitCode: exit.Code, Output: string(output)}
 	if err != nil {
 		result.ExitCode, result.Output = -1, err.Error()
