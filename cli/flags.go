@@ -3,6 +3,7 @@ package cli
 import (
 	"maps"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -44,14 +45,19 @@ func (f *inputFlags) values() (map[string]string, error) {
 // optionFlags are the flags of every command that sets a run going.
 type optionFlags struct {
 	engine.Options
-	maxSize string
-	fleet   fleetFlags
+	maxSize       string
+	fleet         fleetFlags
+	workerTimeout time.Duration
+	// detach points to the app's flag. cmd tells which flags were given.
+	detach *bool
+	cmd    *cobra.Command
 }
 
 func (f *optionFlags) add(a *app, cmd *cobra.Command, backendDefault string) {
+	f.cmd, f.detach = cmd, &a.detach
 	f.fleet.add(cmd, "hand the run to the workers of the Temporal server at this `address`; none takes it back")
 	cmd.Flags().BoolVar(&a.detach, "detach", false, "once workers have the run, do not wait for it")
-	cmd.Flags().DurationVar(&a.workerTimeout, "worker-timeout", worker.DefaultTimeout, "take a worker for lost once it has been silent for this `time`")
+	cmd.Flags().DurationVar(&f.workerTimeout, "worker-timeout", worker.DefaultTimeout, "take a worker for lost once it has been silent for this `time`")
 	backendFlag(cmd, &f.Backend, backendDefault)
 	flags := cmd.Flags()
 	flags.StringVar(&f.Runtime, "runtime", "", "run sandboxes on Docker under the runtime of this `name`, such as gVisor's runsc")
@@ -62,8 +68,9 @@ func (f *optionFlags) add(a *app, cmd *cobra.Command, backendDefault string) {
 }
 
 func (f *optionFlags) options() (_ engine.Options, err error) {
-	if f.Fleet = f.fleet.value(); f.Fleet == nil && f.fleet.Namespace+f.fleet.Queue != "" {
-		return f.Options, usagef("--namespace and --queue go with --temporal")
+	f.Fleet = f.fleet.value()
+	if (f.Fleet == nil || f.Fleet.Address == "") && f.fleet.Namespace+f.fleet.Queue != "" {
+		return f.Options, usagef("--namespace and --queue go with --temporal and the address of a server")
 	}
 	if err := f.fleet.check(); err != nil {
 		return f.Options, err
@@ -73,10 +80,7 @@ func (f *optionFlags) options() (_ engine.Options, err error) {
 			return f.Options, usagef("--max-snapshot-size cannot be %q; %w", f.maxSize, err)
 		}
 	}
-	if !(f.Budget.USD >= 0 && f.Budget.USD <= 1e9) || f.Budget.Tokens < 0 {
-		return f.Options, usagef("a budget must be a positive number")
-	}
-	return f.Options, nil
+	return f.Options, f.checkLimits()
 }
 
 // startFlags are the flags of the commands that make a new run.

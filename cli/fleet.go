@@ -66,7 +66,7 @@ func (a *app) submit(ctx context.Context, fleet engine.Fleet, run engine.Part) e
 	if err != nil {
 		return err
 	}
-	return worker.Submit(ctx, connection, run, a.workerTimeout)
+	return worker.Submit(ctx, connection, run, fleet.WorkerTimeout)
 }
 
 // follow shows a run that has gone to workers, unless the user has asked not to wait.

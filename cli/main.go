@@ -11,7 +11,6 @@ import (
 	"runtime/debug"
 	"strings"
 	"syscall"
-	"time"
 
 	"github.com/spf13/cobra"
 	"go.opentelemetry.io/otel/trace"
@@ -46,10 +45,9 @@ type app struct {
 	// store is the flag, and thisMachine overrules it if it names a bucket.
 	store       string
 	thisMachine bool
-	// detach and workerTimeout are for runs that go to workers.
-	detach        bool
-	workerTimeout time.Duration
-	traces        trace.TracerProvider
+	// detach is for runs that go to workers.
+	detach bool
+	traces trace.TracerProvider
 }
 
 // Main runs the command that os.Args names, and returns the exit status.

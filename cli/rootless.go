@@ -50,5 +50,12 @@ func (a *app) usesOtherBackend(cmd *cobra.Command, subject string) bool {
 	defer e.Store.Close()
 	id, _, _ := strings.Cut(subject, ":")
 	run, err := e.Inspect(cmd.Context(), id)
-	return err == nil && run.Backend != "" && run.Backend != "local"
+	if err != nil {
+		return false
+	}
+	backend := run.Backend
+	if setsRunGoing := cmd.Flags().Lookup("temporal") != nil; setsRunGoing {
+		backend = run.Options().Backend
+	}
+	return backend == "docker" || backend == "fake"
 }

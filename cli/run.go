@@ -11,7 +11,6 @@ import (
 	"os/signal"
 	"strings"
 	"syscall"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -38,8 +37,9 @@ it is written, and progress goes to stderr. With --json, stdout has only the res
 			if err != nil {
 				return err
 			}
-			if a.detach && (opts.Fleet == nil || opts.Fleet.Address == "") {
-				return usagef("--detach goes with --temporal; on one machine, use nohup or tmux")
+			opts.Options, err = flags.onTopOf(engine.Options{}, opts.Options)
+			if err != nil {
+				return err
 			}
 			return a.drive(cmd.Context(), "", func(e *engine.Engine) (*engine.Run, error) { return e.Start(cmd.Context(), wf, opts) })
 		},
@@ -64,14 +64,20 @@ func (a *app) resumeCommand() *cobra.Command {
 		Use: "resume RUN", Short: "Go on with a run that crashed, failed or was stopped", Args: takes(1, 1),
 		Long: `Go on with a run. Committed steps do not run again. The step that did not finish
 starts over, from the files as they were before it. The run has its own copy of
-the workflow, so only its secrets need to be in the environment.`,
+the workflow and of its options, so only its secrets need to be in the environment.`,
 		Example: "  belay resume nightly\n  belay resume nightly --backend docker",
 		RunE: func(cmd *cobra.Command, args []string) error {
 			opts, err := flags.options()
 			if err != nil {
 				return err
 			}
-			return a.drive(cmd.Context(), args[0], func(e *engine.Engine) (*engine.Run, error) { return e.Resume(cmd.Context(), args[0], opts) })
+			return a.drive(cmd.Context(), args[0], func(e *engine.Engine) (*engine.Run, error) {
+				opts, err := flags.forRun(cmd.Context(), e, args[0], opts)
+				if err != nil {
+					return nil, err
+				}
+				return e.Resume(cmd.Context(), args[0], opts)
+			})
 		},
 	}
 	flags.add(a, cmd, asBefore)
@@ -95,7 +101,13 @@ other inputs, or an edited workflow, to try something else without paying twice.
 			if err != nil {
 				return err
 			}
-			return a.drive(cmd.Context(), args[0], func(e *engine.Engine) (*engine.Run, error) { return e.Fork(cmd.Context(), args[0], opts) })
+			return a.drive(cmd.Context(), args[0], func(e *engine.Engine) (*engine.Run, error) {
+				opts.Options, err = flags.forRun(cmd.Context(), e, args[0], opts.Options)
+				if err != nil {
+					return nil, err
+				}
+				return e.Fork(cmd.Context(), args[0], opts)
+			})
 		},
 	}
 	cmd.Flags().StringVar(&opts.From, "from", "", "the first `step` to run again")
@@ -120,12 +132,17 @@ fails; in a gate's check, the comment is then the feedback for the next attempt.
 				return err
 			}
 			return a.drive(cmd.Context(), args[0], func(e *engine.Engine) (*engine.Run, error) {
+				opts, err := flags.forRun(cmd.Context(), e, args[0], opts)
+				if err != nil {
+					return nil, err
+				}
 				answered, err := e.Approve(cmd.Context(), args[0], args[1], !reject, comment)
 				if err != nil {
 					return nil, err
 				}
 				if noResume {
-					return answered, nil
+					run, err := e.SetOptions(cmd.Context(), args[0], opts)
+					return cmp.Or(run, answered), err
 				}
 				run, err := e.Resume(cmd.Context(), args[0], opts)
 				return cmp.Or(run, answered), err
@@ -134,16 +151,13 @@ fails; in a gate's check, the comment is then the feedback for the next attempt.
 	}
 	cmd.Flags().BoolVar(&reject, "reject", false, "say no")
 	cmd.Flags().StringVar(&comment, "comment", "", "record this `text` with the answer")
-	cmd.Flags().BoolVar(&noResume, "no-resume", false, "only record the answer")
+	cmd.Flags().BoolVar(&noResume, "no-resume", false, "only record the answer, and any options for when the run is resumed")
 	flags.add(a, cmd, asBefore)
 	return a.jsonFlag(cmd)
 }
 
 // drive shows a run as it goes, and its result. from is the run that it starts out from, if any.
 func (a *app) drive(ctx context.Context, from string, execute func(*engine.Engine) (*engine.Run, error)) error {
-	if a.workerTimeout < time.Second {
-		return usagef("--worker-timeout must be at least 1s")
-	}
 	e, err := a.engine(ctx)
 	if err != nil {
 		return err

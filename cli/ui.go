@@ -66,7 +66,8 @@ func (a *app) resumeApart(ctx context.Context, e *engine.Engine, id string) erro
 	if err != nil {
 		return err
 	}
-	if wf, err := before.Workflow(); err == nil && before.Fleet == nil {
+	onWorkers := before.Options().Fleet != nil
+	if wf, err := before.Workflow(); err == nil && !onWorkers {
 		for _, secret := range wf.Secrets() {
 			if _, set := os.LookupEnv(secret); !set {
 				return usagef("it needs the secret %s; start belay ui again with that set, or use belay resume %s", secret, id)
@@ -74,7 +75,7 @@ func (a *app) resumeApart(ctx context.Context, e *engine.Engine, id string) erro
 		}
 	}
 	said := tail.New(4 << 10)
-	exited, err := startApart(said, ".", []string{"BELAY_STORE=" + a.location()}, "resume", "--detach", "--", id)
+	exited, err := startApart(said, ".", []string{"BELAY_STORE=" + a.location()}, "resume", fmt.Sprint("--detach=", onWorkers), "--", id)
 	for ended := false; err == nil; {
 		var failure error
 		select {

@@ -75,7 +75,8 @@ type BackendRequest struct {
 	Runtime string
 }
 
-// Options are the choices for one turn at a run. What is set stays so for later turns.
+// Options are the choices for one turn at a run. What is set stays so for later turns, and for forks,
+// even if the turn fails before its first step. A field that is zero leaves the run's as it is.
 type Options struct {
 	// Backend is passed to Engine.Open. It defaults to the one that the run used last.
 	Backend string
@@ -118,7 +119,7 @@ func (e *Engine) Start(ctx context.Context, wf *Workflow, opts StartOptions) (*R
 		return nil, err
 	}
 	defer journal.Close()
-	return e.execute(ctx, journal, run, wf.parsed, opts.Options)
+	return e.execute(ctx, journal, run, wf.parsed)
 }
 
 // create completes a run's first record with all that it needs from outside, so
@@ -130,7 +131,7 @@ func (e *Engine) create(ctx context.Context, wf *workflow.Workflow, opts StartOp
 	} else if !errors.Is(err, state.ErrNoSuchRun) {
 		return nil, nil, err
 	}
-	if err := e.checkFleet(opts.Fleet); err != nil {
+	if err := e.checkOptions(opts.Options); err != nil {
 		return nil, nil, err
 	}
 	if err := e.prepare(ctx, wf, opts, started); err != nil {
@@ -157,6 +158,7 @@ func (e *Engine) prepare(ctx context.Context, wf *workflow.Workflow, opts StartO
 	}
 	started.Name, started.Workflow, started.Nonce, started.Backend = wf.Name, wf.Text, randomText(10), opts.Backend
 	started.Runtime = opts.Runtime
+	started.Options = new(storedOptions(opts.over(Options{})))
 	for _, step := range wf.Steps {
 		started.Steps = append(started.Steps, step.ID)
 	}
@@ -193,11 +195,14 @@ func (e *Engine) Resume(ctx context.Context, id string, opts Options) (*Run, err
 	if err != nil {
 		return nil, err
 	}
+	if err := e.choose(ctx, journal, run, opts); err != nil {
+		return nil, err
+	}
 	e.sweep(ctx, run)
 	if run.Status == Succeeded {
 		return run, nil
 	}
-	return e.execute(ctx, journal, run, wf, opts)
+	return e.execute(ctx, journal, run, wf)
 }
 
 func (e *Engine) hold(ctx context.Context, id string) (state.Journal, *Run, error) {

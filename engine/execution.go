@@ -1,7 +1,6 @@
 package engine
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"sync"
@@ -48,9 +47,9 @@ func (e *Engine) newExecution(journal state.Journal, run *Run, wf *workflow.Work
 	return x, err
 }
 
-func (e *Engine) execute(ctx context.Context, journal state.Journal, run *Run, wf *workflow.Workflow, opts Options) (*Run, error) {
-	if fleetFor(run, opts) != nil {
-		return e.submit(ctx, journal, run, wf, opts)
+func (e *Engine) execute(ctx context.Context, journal state.Journal, run *Run, wf *workflow.Workflow) (*Run, error) {
+	if run.options.Fleet != nil {
+		return e.submit(ctx, journal, run, wf)
 	}
 	x, err := e.newExecution(journal, run, wf)
 	if err != nil {
@@ -59,7 +58,7 @@ func (e *Engine) execute(ctx context.Context, journal state.Journal, run *Run, w
 	ctx, span := e.startSpan(ctx, "run", run, "")
 	ctx, stopWatching := e.watchForCancel(ctx, run.ID)
 	defer stopWatching()
-	if err = x.attach(ctx, opts); err == nil {
+	if err = x.attach(ctx); err == nil {
 		err = x.newBranch().runSteps(ctx, "", wf.Steps)
 	}
 	err = x.stop(ctx, err)
@@ -68,38 +67,33 @@ func (e *Engine) execute(ctx context.Context, journal state.Journal, run *Run, w
 }
 
 func (x *execution) request(opts Options) BackendRequest {
-	x.mu.Lock()
-	defer x.mu.Unlock()
-	run := x.run
 	return BackendRequest{
-		Name: cmp.Or(opts.Backend, run.Backend, run.start.Backend), Label: run.label(),
-		Workflow: &Workflow{x.wf}, Secrets: x.secrets.shown, HostAccess: opts.HostAccess || run.attached.HostAccess,
+		Name: opts.Backend, Label: x.run.label(),
+		Workflow: &Workflow{x.wf}, Secrets: x.secrets.shown, HostAccess: opts.HostAccess,
 		Egress:  container.Egress{Secrets: x.secrets.bound, Log: x.logConnection},
-		Runtime: cmp.Or(opts.Runtime, run.runtime()),
+		Runtime: opts.Runtime,
 	}
 }
 
 // attach opens the backend, records that it has, and gets the images ready.
-func (x *execution) attach(ctx context.Context, opts Options) (err error) {
-	req := x.request(opts)
-	backend, name, err := x.Open(ctx, req)
+func (x *execution) attach(ctx context.Context) error {
+	opts := x.turnOptions()
+	backend, name, err := x.Open(ctx, x.request(opts))
 	if err != nil {
-		return err
+		return x.withdrawRefused(ctx, err)
 	}
 	x.mu.Lock()
 	before, begun, sameTurn := x.run.attached, x.run.attached.Backend != "" && len(x.run.Images) > 0, x.part != nil && x.run.turnAttached
 	done, total := x.run.Progress()
 	x.mu.Unlock()
-	x.backend, x.attached = backend, runAttached{
-		Backend: name, Runtime: req.Runtime, Simulated: !backend.Capabilities().Shell, HostAccess: req.HostAccess, OnWorker: x.part != nil,
-		MaxSnapshotBytes: cmp.Or(opts.MaxSnapshotBytes, before.MaxSnapshotBytes),
-		Budget: Budget{
-			USD:    cmp.Or(opts.Budget.USD, before.Budget.USD, x.wf.Budget.USD),
-			Tokens: cmp.Or(opts.Budget.Tokens, before.Budget.Tokens, x.wf.Budget.Tokens),
-		},
+	opts.Backend = name
+	x.backend = backend
+	x.attached = runAttached{
+		storedOptions: storedOptions(opts), Simulated: !backend.Capabilities().Shell, OnWorker: x.part != nil,
 	}
 	if begun && x.attached.Simulated != before.Simulated {
-		return invalid("the run began on the %s backend and cannot go on with %s, as only one of them really runs commands; start a new run", before.Backend, name)
+		return x.withdrawRefused(ctx, invalid("the run began on the %s backend and cannot go on with %s, "+
+			"as only one of them really runs commands; start a new run", before.Backend, name))
 	}
 	if !sameTurn {
 		if _, err := x.record(ctx, &x.attached); err != nil {

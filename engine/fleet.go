@@ -1,11 +1,11 @@
 package engine
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"runtime"
+	"time"
 
 	"go.opentelemetry.io/otel/propagation"
 
@@ -23,6 +23,8 @@ type Fleet struct {
 	Address   string `json:"address"`
 	Namespace string `json:"namespace"`
 	Queue     string `json:"queue"`
+	// WorkerTimeout is how long a worker may be silent before its work goes to another. Zero is the default.
+	WorkerTimeout time.Duration `json:"worker_timeout_ns,omitempty"`
 }
 
 // Part is as much of a run as one worker executes at a time: the whole, or one branch of
@@ -46,14 +48,6 @@ func (p Part) key() string {
 // onFleet reports whether workers have the run now. No process then holds it.
 func (r *Run) onFleet() bool { return r.Fleet != nil && r.Status == Running }
 
-// fleetFor returns nil if this process is to execute the run.
-func fleetFor(run *Run, opts Options) *Fleet {
-	if fleet := cmp.Or(opts.Fleet, run.Fleet); fleet != nil && fleet.Address != "" {
-		return fleet
-	}
-	return nil
-}
-
 func (e *Engine) checkFleet(fleet *Fleet) error {
 	switch {
 	case fleet == nil || fleet.Address == "":
@@ -66,9 +60,9 @@ func (e *Engine) checkFleet(fleet *Fleet) error {
 }
 
 // submit hands a run that is held to workers, with all that they need of this machine's files.
-func (e *Engine) submit(ctx context.Context, journal state.Journal, run *Run, wf *workflow.Workflow, opts Options) (*Run, error) {
+func (e *Engine) submit(ctx context.Context, journal state.Journal, run *Run, wf *workflow.Workflow) (*Run, error) {
 	x, _ := e.newExecution(journal, run, wf) // the secrets are the workers' own
-	if err := e.checkFleet(fleetFor(run, opts)); err != nil {
+	if err := e.checkFleet(run.options.Fleet); err != nil {
 		return nil, err
 	}
 	ctx, span := e.startSpan(ctx, "submit", run, "")
@@ -76,10 +70,10 @@ func (e *Engine) submit(ctx context.Context, journal state.Journal, run *Run, wf
 	trace := propagation.MapCarrier{}
 	propagation.TraceContext{}.Inject(ctx, trace)
 	submitted := &runSubmitted{
-		Fleet: *fleetFor(run, opts), Turn: randomText(16), Trace: trace.Get("traceparent"),
-		Options: runAttached{Backend: opts.Backend, Runtime: opts.Runtime, MaxSnapshotBytes: opts.MaxSnapshotBytes, HostAccess: opts.HostAccess, Budget: opts.Budget},
+		Fleet: *run.options.Fleet, Turn: randomText(16), Trace: trace.Get("traceparent"), Options: storedOptions(run.options),
 	}
-	err := x.pinFiles(ctx, opts)
+	submitted.Options.Fleet = nil
+	err := x.pinFiles(ctx)
 	if err == nil {
 		_, err = x.record(ctx, submitted)
 	}
@@ -96,7 +90,7 @@ func (e *Engine) submit(ctx context.Context, journal state.Journal, run *Run, wf
 }
 
 // pinFiles stores the images and labs that are files of this machine.
-func (x *execution) pinFiles(ctx context.Context, opts Options) (err error) {
+func (x *execution) pinFiles(ctx context.Context) (err error) {
 	for _, sandbox := range x.wf.Sandboxes {
 		var ref string
 		switch _, pinned := x.run.Images[sandbox.Name]; {
@@ -104,7 +98,8 @@ func (x *execution) pinFiles(ctx context.Context, opts Options) (err error) {
 			continue
 		case sandbox.Spec.Compose != nil:
 			if x.backend == nil {
-				x.backend, _, err = x.Open(ctx, x.request(opts))
+				x.backend, _, err = x.Open(ctx, x.request(x.turnOptions()))
+				err = x.withdrawRefused(ctx, err)
 			}
 			if err == nil {
 				ref, err = x.pinLab(ctx, sandbox, nil)
@@ -130,8 +125,11 @@ func (x *execution) pinFiles(ctx context.Context, opts Options) (err error) {
 
 // resubmit makes sure that the workers know of a run that is theirs, as its submitter may have died.
 func (e *Engine) resubmit(ctx context.Context, run *Run, opts Options) (*Run, error) {
-	if fleet := fleetFor(run, opts); fleet == nil || *fleet != *run.Fleet {
-		return nil, e.explain(ctx, run.ID, errOnFleet(run))
+	if err := e.checkOptions(opts); err != nil {
+		return nil, err
+	}
+	if err := checkUnchanged(run, opts); err != nil {
+		return nil, err
 	}
 	if err := e.checkFleet(run.Fleet); err != nil {
 		return nil, err

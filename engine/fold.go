@@ -45,6 +45,7 @@ func (r *Run) inherit() error {
 	}
 	r.abandon()
 	r.unswept = nil
+	r.setOptions(r.optionsAtStart())
 	return nil
 }
 
@@ -112,10 +113,14 @@ func (d *runStarted) apply(r *Run, envelope *state.Record) {
 
 func (d *runAttached) apply(r *Run, _ *state.Record) {
 	r.abandon()
-	r.attached, r.Backend, r.Budget, r.Status, r.Error = *d, d.Backend, d.Budget, Running, ""
-	if r.turnAttached = d.OnWorker; !d.OnWorker {
+	r.attached, r.Backend, r.Status, r.Error = *d, d.Backend, Running, ""
+	r.turnAttached = d.OnWorker
+	if !d.OnWorker {
 		r.Fleet = nil
 	}
+	opts := Options(d.storedOptions)
+	opts.Fleet = r.Fleet
+	r.setOptions(opts)
 	// What workers leave is on their machines.
 	if !d.OnWorker && !slices.Contains(r.unswept, d.Backend) {
 		r.unswept = append(r.unswept, d.Backend)
@@ -125,7 +130,12 @@ func (d *runAttached) apply(r *Run, _ *state.Record) {
 func (d *runSubmitted) apply(r *Run, _ *state.Record) {
 	r.abandon()
 	r.submitted, r.Fleet, r.Status, r.Error, r.turnAttached, r.claims = d, &d.Fleet, Running, "", false, map[string]partClaimed{}
+	opts := Options(d.Options).over(r.options)
+	opts.Fleet = r.Fleet
+	r.setOptions(opts)
 }
+
+func (d *optionsSet) apply(r *Run, _ *state.Record) { r.setOptions(Options(d.Options)) }
 
 func (d *partClaimed) apply(r *Run, _ *state.Record) {
 	if r.claims != nil {

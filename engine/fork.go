@@ -13,7 +13,8 @@ import (
 	"github.com/belay-run/belay/state"
 )
 
-// ForkOptions are the choices for a fork. Its inputs and options default to the parent's.
+// ForkOptions are the choices for a fork. Its inputs and options default to the parent's,
+// but for a limit or an input's default that Workflow changes.
 type ForkOptions struct {
 	// From is the first step that runs again.
 	From string
@@ -52,13 +53,20 @@ func (e *Engine) Fork(ctx context.Context, parentID string, opts ForkOptions) (*
 			started.Copies = append(started.Copies, parent.start.Copies[i])
 		}
 	}
-	opts.Inputs, opts.Fleet = inputsOver(parent.Inputs, wf, opts.Inputs), cmp.Or(opts.Fleet, parent.Fleet)
+	opts.Inputs = inputsOver(keptInputs(parent, old, wf), wf, opts.Inputs)
+	if err := checkKeptImages(parent, started.Inherited, old, wf, opts.Inputs); err != nil {
+		return nil, err
+	}
+	if err := e.checkOptions(opts.Options); err != nil {
+		return nil, err
+	}
+	opts.Options = e.forkOptions(parent, old, wf, opts.Options)
 	journal, run, err := e.create(ctx, wf, opts.StartOptions, started)
 	if err != nil {
 		return nil, err
 	}
 	defer journal.Close()
-	return e.execute(ctx, journal, run, wf, opts.Options)
+	return e.execute(ctx, journal, run, wf)
 }
 
 func checkForkPoint(parent *Run, from *Step, wf *workflow.Workflow) error {
@@ -111,7 +119,8 @@ func inheritance(parent *Run, records []state.Record, from *Step, old, wf *workf
 		case *imagePinned:
 			// An image that inputs do not choose stays pinned, so that only what was changed differs.
 			before := old.Sandbox(data.Sandbox)
-			keep = sandboxes[data.Sandbox] || wf == old && (before.Image == nil || !strings.Contains(before.Image.Source, "${{"))
+			fixed := before != nil && (before.Image == nil || !strings.Contains(before.Image.Source, "${{"))
+			keep = sandboxes[data.Sandbox] || wf == old && fixed
 		case *sandboxCreated:
 			keep = sandboxes[data.Sandbox]
 		}

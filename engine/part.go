@@ -1,7 +1,6 @@
 package engine
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -87,17 +86,23 @@ func (a *assignment) inTurn(run *Run) error {
 }
 
 func (a *assignment) mayClaim(run *Run) error {
-	if a.Issued.Before(run.claims[a.key()].Issued) {
-		return cmp.Or(a.inTurn(run), errOvertaken)
+	if err := a.inTurn(run); err != nil {
+		return err
 	}
-	return a.inTurn(run)
+	if a.Issued.Before(run.claims[a.key()].Issued) {
+		return errOvertaken
+	}
+	return nil
 }
 
 func (a *assignment) stillOwn(run *Run) error {
-	if run.claims[a.key()].Token != a.token {
-		return cmp.Or(a.inTurn(run), errOvertaken)
+	if err := a.inTurn(run); err != nil {
+		return err
 	}
-	return a.inTurn(run)
+	if run.claims[a.key()].Token != a.token {
+		return errOvertaken
+	}
+	return nil
 }
 
 // watch ends the context once nothing more of this call can be committed.
@@ -124,12 +129,12 @@ func (a *assignment) execute(ctx context.Context) (Next, error) {
 	ctx, span := x.startSpan(propagation.TraceContext{}.Extract(ctx, propagation.MapCarrier{"traceparent": submitted.Trace}), "part", s.run, a.FanOut)
 	ctx, stopWatching := a.watch(ctx)
 	defer stopWatching()
-	if o := submitted.Options; a.Try > maxTries {
+	if a.Try > maxTries {
 		err = fmt.Errorf("%d workers were lost while they ran it; see their logs", maxTries)
 	} else if err != nil {
 		err = invalid("worker %s lacks a secret; start each worker of the queue with --secret %s", a.Worker, strings.Join(x.secrets.missing, " --secret "))
 	} else {
-		err = x.attach(ctx, Options{Backend: o.Backend, Runtime: o.Runtime, MaxSnapshotBytes: o.MaxSnapshotBytes, HostAccess: o.HostAccess, Budget: o.Budget})
+		err = x.attach(ctx)
 	}
 	if err == nil {
 		err = x.newBranch().runSteps(ctx, "", s.wf.Steps)

@@ -24,6 +24,7 @@ func decodeRecord(r *state.Record) (record, error) {
 	for _, data := range []record{
 		new(stepStarted), new(stepEnded), new(runStarted), new(runAttached), new(imagePinned), new(sandboxCreated), new(runStopped),
 		new(agentUsed), new(approvalAsked), new(approvalGiven), new(runSubmitted), new(partClaimed), new(branchStopped),
+		new(optionsSet),
 	} {
 		if data.recordType() != r.Type {
 			continue
@@ -47,9 +48,10 @@ type runStarted struct {
 	Copies []packedCopy               `json:"copies,omitempty"`
 	// Nonce tells the run from others of the same ID, in other stores or since removed.
 	Nonce string `json:"nonce"`
-	// Backend and Runtime are those that were asked for.
-	Backend string `json:"backend,omitempty"`
-	Runtime string `json:"runtime,omitempty"`
+	// Options has those that were asked for, and those that a fork keeps. Earlier releases have only Backend and Runtime.
+	Options *storedOptions `json:"options,omitempty"`
+	Backend string         `json:"backend,omitempty"`
+	Runtime string         `json:"runtime,omitempty"`
 	// Origin and Inherited are set for a fork. The records are the parent's about the steps that it keeps.
 	Origin    *Origin        `json:"origin,omitempty"`
 	Inherited []state.Record `json:"inherited,omitempty"`
@@ -66,22 +68,24 @@ type packedCopy struct {
 
 // runAttached says that a process has taken the run up. It comes before all that the process creates.
 type runAttached struct {
-	Backend string `json:"backend"`
-	Runtime string `json:"runtime,omitempty"`
+	// The options have the backend's own name, the workflow's budget where none was given, and no fleet.
+	storedOptions
 	// Simulated is set for a backend that runs no commands.
-	Simulated        bool   `json:"simulated,omitempty"`
-	MaxSnapshotBytes int64  `json:"max_snapshot_bytes,omitempty"`
-	HostAccess       bool   `json:"host_access,omitempty"`
-	Budget           Budget `json:"budget,omitzero"`
-	OnWorker         bool   `json:"on_worker,omitempty"`
+	Simulated bool `json:"simulated,omitempty"`
+	OnWorker  bool `json:"on_worker,omitempty"`
+}
+
+// optionsSet has all of a run's options from here on.
+type optionsSet struct {
+	Options storedOptions `json:"options"`
 }
 
 // runSubmitted hands the run to workers, until it next stops.
 type runSubmitted struct {
 	Fleet Fleet  `json:"fleet"`
 	Turn  string `json:"turn"`
-	// Options has those that were given.
-	Options runAttached `json:"options"`
+	// Options has the run's, without the fleet. Earlier releases have only those that were given for this turn.
+	Options storedOptions `json:"options"`
 	// Trace is a W3C traceparent.
 	Trace string `json:"trace,omitempty"`
 }
@@ -174,6 +178,7 @@ type runStopped struct {
 }
 
 func (*runSubmitted) recordType() string   { return "run_submitted" }
+func (*optionsSet) recordType() string     { return "options_set" }
 func (*partClaimed) recordType() string    { return "part_claimed" }
 func (*branchStopped) recordType() string  { return "branch_stopped" }
 func (*agentUsed) recordType() string      { return "agent_used" }

@@ -104,6 +104,8 @@ type Run struct {
 	start    *runStarted
 	attached runAttached
 	stopped  *runStopped
+	// options has those of the turn that is going on, or else of the next.
+	options Options
 	// seq is that of the last record.
 	seq int
 	// These are about the last turn on workers. claims has each part's latest.

@@ -23,15 +23,21 @@ type Session struct {
 
 // StartSession is Start for a run that then stays open for more steps.
 func (e *Engine) StartSession(ctx context.Context, wf *Workflow, opts StartOptions) (*Session, error) {
+	if err := checkSessionOptions(opts.Options); err != nil {
+		return nil, err
+	}
 	journal, run, err := e.create(ctx, wf.parsed, opts, &runStarted{Session: true})
 	if err != nil {
 		return nil, err
 	}
-	return e.openSession(ctx, journal, run, opts.Options)
+	return e.openSession(ctx, journal, run)
 }
 
 // OpenSession takes a session up again, with its files as they were last committed.
 func (e *Engine) OpenSession(ctx context.Context, id string, opts Options) (*Session, error) {
+	if err := checkSessionOptions(opts); err != nil {
+		return nil, err
+	}
 	journal, run, err := e.hold(ctx, id)
 	if err != nil {
 		return nil, err
@@ -39,11 +45,14 @@ func (e *Engine) OpenSession(ctx context.Context, id string, opts Options) (*Ses
 	if !run.Session {
 		return nil, errors.Join(invalid("%s is the run of a workflow, and takes no other steps", id), journal.Close())
 	}
+	if err := e.choose(ctx, journal, run, opts); err != nil {
+		return nil, errors.Join(err, journal.Close())
+	}
 	e.sweep(ctx, run)
-	return e.openSession(ctx, journal, run, opts)
+	return e.openSession(ctx, journal, run)
 }
 
-func (e *Engine) openSession(ctx context.Context, journal state.Journal, run *Run, opts Options) (*Session, error) {
+func (e *Engine) openSession(ctx context.Context, journal state.Journal, run *Run) (*Session, error) {
 	wf, err := run.parse()
 	var x *execution
 	if err == nil {
@@ -53,7 +62,7 @@ func (e *Engine) openSession(ctx context.Context, journal state.Journal, run *Ru
 		return nil, errors.Join(err, journal.Close())
 	}
 	s := &Session{x.newBranch()}
-	if err = x.attach(ctx, opts); err == nil {
+	if err = x.attach(ctx); err == nil {
 		err = s.b.runSteps(ctx, "", wf.Steps)
 	}
 	if err != nil {
@@ -185,9 +194,10 @@ func (s *Session) Fork(ctx context.Context, at string) (*Session, error) {
 	if started.Inherited, err = inheritance(parent, records, next, s.b.wf, s.b.wf); err != nil {
 		return nil, err
 	}
-	journal, run, err := e.create(ctx, s.b.wf, StartOptions{Inputs: inputsOver(parent.Inputs, s.b.wf, nil)}, started)
+	opts := StartOptions{Inputs: inputsOver(parent.Inputs, s.b.wf, nil), Options: parent.options}
+	journal, run, err := e.create(ctx, s.b.wf, opts, started)
 	if err != nil {
 		return nil, err
 	}
-	return e.openSession(ctx, journal, run, Options{})
+	return e.openSession(ctx, journal, run)
 }

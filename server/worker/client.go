@@ -53,7 +53,7 @@ func (c Connection) explain(err error) error {
 	return fault.Newf(container.ErrUnavailable, "cannot use Temporal at %s: %v; check --temporal, TEMPORAL_TLS and TEMPORAL_API_KEY", c.Address, err)
 }
 
-// Submit asks the fleet to take a run up, unless it has been asked already. timeout may be zero.
+// Submit asks the fleet to take a run up, unless it has been asked already. timeout may be zero, for the fleet's own.
 func Submit(ctx context.Context, to Connection, run engine.Part, timeout time.Duration) error {
 	ctx, cancel := context.WithTimeout(ctx, 30*time.Second)
 	defer cancel()
@@ -64,6 +64,6 @@ func Submit(ctx context.Context, to Connection, run engine.Part, timeout time.Du
 	defer connection.Close()
 	_, err = connection.ExecuteWorkflow(ctx, client.StartWorkflowOptions{
 		ID: "belay/" + run.Run + "/" + run.Turn, TaskQueue: to.Queue, WorkflowIDConflictPolicy: enums.WORKFLOW_ID_CONFLICT_POLICY_USE_EXISTING,
-	}, partWorkflow, job{Part: run, Timeout: cmp.Or(timeout, DefaultTimeout)})
+	}, partWorkflow, job{Part: run, Timeout: cmp.Or(timeout, to.WorkerTimeout, DefaultTimeout)})
 	return to.explain(err)
 }
