@@ -50,7 +50,7 @@ func (b *branch) plan(id string, f *workflow.FanOut) (branches []branchOutput, e
 	if f.Items == nil {
 		return branches, nil
 	}
-	value, err := f.Items.Eval(b.scope)
+	value, err := f.Items.EvalAsWritten(b.scope)
 	if err != nil {
 		return nil, err
 	}
@@ -181,7 +181,7 @@ func (b *branch) gather(id string, f *workflow.FanOut, branches []branchOutput) 
 	for i := range branches {
 		step := b.step(branches[i].id)
 		output.Branches[i] = step.Output
-		var committed branchOutput
+		var committed struct{ Score *float64 }
 		if err := json.Unmarshal(step.Output, &committed); err != nil {
 			return nil, err
 		}

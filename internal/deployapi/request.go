@@ -3,6 +3,7 @@
 package deployapi
 
 import (
+	"bytes"
 	"cmp"
 	"encoding/json"
 	"errors"
@@ -16,6 +17,9 @@ import (
 
 	"github.com/distribution/reference"
 	"github.com/opencontainers/go-digest"
+
+	"github.com/belay-run/belay/internal/jsonvalue"
+	"github.com/belay-run/belay/internal/textfile"
 )
 
 // Request asks for a deployment. Without the values of EnvVars, it is a stored format.
@@ -85,23 +89,45 @@ func (p Problem) Error() string { return p.Field + " " + p.Message }
 
 // ParseRequest reads one, and does not check its values. Its error is a Problem, which quotes none of them.
 func ParseRequest(r io.Reader) (*Request, error) {
-	req, decoder := new(Request), json.NewDecoder(r)
+	data, err := readJSON(r)
+	if err != nil {
+		return nil, Problem{Field: "body", Message: fmt.Sprintf("must be one JSON object of at most 1 MiB (%v)", err)}
+	}
+	req := new(Request)
+	decoder := json.NewDecoder(bytes.NewReader(data))
 	decoder.DisallowUnknownFields()
-	err := decoder.Decode(req)
-	if _, next := decoder.Token(); err == nil && !errors.Is(next, io.EOF) {
-		err = errors.New("something follows the object")
+	err = decoder.Decode(req)
+	if err == nil {
+		return req, nil
 	}
-	if mistyped, ok := errors.AsType[*json.UnmarshalTypeError](err); ok && mistyped.Field != "" {
+	mistyped, ok := errors.AsType[*json.UnmarshalTypeError](err)
+	if ok && mistyped.Field != "" {
 		kind, _, _ := strings.Cut(mistyped.Value, " ")
-		return nil, Problem{mistyped.Field, fmt.Sprintf("cannot be this %s; see the OpenAPI file for its type", kind)}
-	} else if ok {
-		return nil, Problem{"body", "must be a JSON object"}
-	} else if field, unknown := strings.CutPrefix(fmt.Sprint(err), "json: unknown field "); unknown {
-		return nil, Problem{"body", "has the field " + field + ", which there is none of"}
-	} else if err != nil {
-		return nil, Problem{"body", fmt.Sprintf("must be one JSON object of at most 1 MiB (%s)", strings.TrimPrefix(err.Error(), "json: "))}
+		message := fmt.Sprintf("cannot be this %s; see the OpenAPI file for its type", kind)
+		return nil, Problem{Field: mistyped.Field, Message: message}
 	}
-	return req, nil
+	field, unknown := strings.CutPrefix(err.Error(), "json: unknown field ")
+	if unknown {
+		return nil, Problem{Field: "body", Message: "has the field " + field + ", which there is none of"}
+	}
+	return nil, Problem{Field: "body", Message: "must be a JSON object"}
+}
+
+// readJSON returns a value as encoding/json needs it: in UTF-8, and with 8080.0 written as 8080.
+func readJSON(r io.Reader) ([]byte, error) {
+	data, err := io.ReadAll(r)
+	if err != nil {
+		return nil, err
+	}
+	text, err := textfile.Decode(data)
+	if err != nil {
+		return nil, err
+	}
+	value, err := jsonvalue.Parse([]byte(text))
+	if err != nil {
+		return nil, err
+	}
+	return jsonvalue.Marshal(jsonvalue.Integers(value))
 }
 
 // Reference joins the image and its tag or digest.

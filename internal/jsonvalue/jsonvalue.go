@@ -5,23 +5,22 @@ import (
 	"bytes"
 	"encoding/json"
 	"errors"
-	"io"
-	"strings"
 )
 
 // maxDepth is how deeply a value may nest.
 const maxDepth = 64
 
-// Parse decodes exactly one JSON value, leaving its numbers as json.Number.
+// Parse decodes exactly one JSON value, leaving its numbers as json.Number. It may follow a byte-order mark.
 func Parse(data []byte) (any, error) {
+	data = bytes.TrimPrefix(data, []byte("\ufeff"))
+	if !json.Valid(data) {
+		return nil, Check(string(data))
+	}
 	dec := json.NewDecoder(bytes.NewReader(data))
 	dec.UseNumber()
 	var v any
 	if err := dec.Decode(&v); err != nil {
 		return nil, err
-	}
-	if _, err := dec.Token(); !errors.Is(err, io.EOF) {
-		return nil, errors.New("more text follows the first value")
 	}
 	if depth(v) > maxDepth {
 		return nil, errors.New("it is nested more than 64 levels deep")
@@ -60,26 +59,6 @@ func Map(v any, f func(any) any) any {
 		return out
 	}
 	return f(v)
-}
-
-// Native decodes JSON that has been through Parse before. Whole numbers become
-// ints, or stay json.Numbers if they are too large, and the others become float64s. No data is nil.
-func Native(data json.RawMessage) any {
-	v, _ := Parse(data)
-	return Map(v, func(v any) any {
-		number, ok := v.(json.Number)
-		if !ok {
-			return v
-		}
-		if n, err := number.Int64(); err == nil {
-			return int(n)
-		}
-		if !strings.ContainsAny(number.String(), ".eE") {
-			return number
-		}
-		f, _ := number.Float64() // at worst infinite
-		return f
-	})
 }
 
 // Marshal is json.Marshal without the escapes that are meant for HTML.

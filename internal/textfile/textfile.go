@@ -32,7 +32,7 @@ func Read(name string) ([]byte, error) {
 	return data, err
 }
 
-// Error is a byte that cannot be read as text.
+// Error is a place where a file cannot be read.
 type Error struct {
 	Line, Column int
 	Reason       string
@@ -92,7 +92,7 @@ func ReadText(name string) (string, error) {
 	return text, nil
 }
 
-var oddSpace = regexp.MustCompile(`^ *[\t\x{a0}]|:\x{a0}`)
+var tabIndent = regexp.MustCompile(`^ *\t`)
 
-// HasOddSpace reports whether a line has a tab or a no-break space where YAML needs a plain one.
-func HasOddSpace(line string) bool { return oddSpace.MatchString(line) }
+// IsIndentedWithTab reports whether a line has a tab where YAML needs spaces.
+func IsIndentedWithTab(line string) bool { return tabIndent.MatchString(line) }

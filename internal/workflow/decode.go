@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"maps"
 	"math"
 	"regexp"
@@ -17,6 +18,7 @@ import (
 	"github.com/belay-run/belay/internal/jsonvalue"
 	"github.com/belay-run/belay/internal/suggest"
 	"github.com/belay-run/belay/internal/textfile"
+	"github.com/belay-run/belay/internal/yamlfile"
 )
 
 const maxErrors = 20
@@ -24,6 +26,8 @@ const maxErrors = 20
 // decoder turns nodes into values. It notes what is wrong and goes on with a zero value.
 type decoder struct {
 	errs []*Error
+	// source is the text of the file.
+	source string
 }
 
 func (d *decoder) fail(pos Pos, format string, args ...any) {
@@ -41,7 +45,12 @@ func (d *decoder) exhausted() bool { return len(d.errs) >= maxErrors }
 func (d *decoder) err() error {
 	slices.SortStableFunc(d.errs, func(a, b *Error) int { return cmp.Or(a.Line-b.Line, a.Column-b.Column) })
 	var errs []error
+	lines := strings.Split(d.source, "\n")
 	for _, e := range slices.CompactFunc(d.errs, func(a, b *Error) bool { return *a == *b }) {
+		odd := yamlfile.FindOddSpace(lines, e.Line)
+		if odd != nil {
+			e.Message += fmt.Sprintf(" (column %d: %s)", odd.Column, odd.Reason)
+		}
 		errs = append(errs, e)
 	}
 	return errors.Join(errs...)
@@ -220,7 +229,12 @@ func ParseSize(text string) (int64, error) {
 }
 
 func (d *decoder) size(n *node, what string) int64 {
-	size, err := ParseSize(n.text)
+	text := n.text
+	bytes, isNumber := jsonvalue.Whole(text)
+	if isNumber {
+		text = strconv.FormatInt(bytes, 10)
+	}
+	size, err := ParseSize(text)
 	if d.is(n, scalar, what) && err != nil {
 		d.fail(n.pos, "%s cannot be %q; %v", what, n.text, err)
 	}
@@ -259,7 +273,7 @@ func syntaxHint(text string, line int) string {
 	lines := strings.Split(text, "\n")
 	for _, l := range slices.Backward(lines[min(max(0, line-2), len(lines)):min(line, len(lines))]) {
 		switch {
-		case textfile.HasOddSpace(l):
+		case textfile.IsIndentedWithTab(l):
 			return "; indent with plain spaces"
 		case strings.Contains(l, "${{") && strings.Count(l, "{") > 2*strings.Count(l, "${{"):
 			return `; inside { }, put an expression in quotes: "${{ ... }}"`

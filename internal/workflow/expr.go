@@ -1,7 +1,6 @@
 package workflow
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -16,6 +15,7 @@ import (
 	"github.com/expr-lang/expr/parser"
 	"github.com/expr-lang/expr/vm"
 
+	"github.com/belay-run/belay/internal/jsonvalue"
 	"github.com/belay-run/belay/internal/suggest"
 )
 
@@ -77,10 +77,18 @@ type Expr struct {
 	source  string
 	pos     Pos
 	program *vm.Program
+	// result is the type of its value, as far as that is known before it runs.
+	result reflect.Type
 }
 
-// Eval computes the expression's value. Its error is an *Error.
+// Eval computes the expression's value, with its numbers as jsonvalue.Plain has them. Its error is an *Error.
 func (e *Expr) Eval(scope *Scope) (any, error) {
+	value, err := e.EvalAsWritten(scope)
+	return jsonvalue.Plain(value), err
+}
+
+// EvalAsWritten is Eval for a value that may go into text. Its numbers are as jsonvalue.Native has them.
+func (e *Expr) EvalAsWritten(scope *Scope) (any, error) {
 	value, err := expr.Run(e.program, scope)
 	if err != nil {
 		hint := ""
@@ -129,7 +137,7 @@ func (p *parse) bare(n *node, what string, v visible) *Expr {
 func (p *parse) condition(n *node, v visible) *Expr {
 	e := p.bare(n, "if", v)
 	if e != nil {
-		if t := e.program.Node().Type(); t != nil && t.Kind() != reflect.Bool && t.Kind() != reflect.Interface {
+		if t := e.result; t != nil && t.Kind() != reflect.Bool && t.Kind() != reflect.Interface {
 			p.fail(n.pos, "%s must be true or false, and is of type %s; compare it with something", e.source, t.Kind())
 		}
 	}
@@ -139,21 +147,34 @@ func (p *parse) condition(n *node, v visible) *Expr {
 // compile returns nil after an error.
 func (p *parse) compile(pos Pos, source string, v visible) *Expr {
 	e := &Expr{source: strings.TrimSpace(source), pos: pos}
-	tree, err := parser.Parse(e.source)
-	if err == nil {
-		check := referenceCheck{visible: v}
-		ast.Walk(&tree.Node, &check)
-		err = check.err
-	}
-	if err == nil {
-		// A resumed run must decide as the first would have, so there is no clock.
-		e.program, err = expr.Compile(e.source, expr.Env(&Scope{}), expr.DisableBuiltin("now"))
-	}
+	err := e.compile(v)
 	if err != nil {
 		p.fail(pos, "in the expression %.200q: %s", e.source, explainCompile(exprMessage(err)))
 		return nil
 	}
 	return e
+}
+
+func (e *Expr) compile(v visible) error {
+	tree, err := parser.Parse(e.source)
+	if err != nil {
+		return err
+	}
+	check := referenceCheck{visible: v}
+	ast.Walk(&tree.Node, &check)
+	if check.err != nil {
+		return check.err
+	}
+	// A resumed run must decide as the first would have, so there is no clock.
+	options := []expr.Option{expr.Env(&Scope{}), expr.DisableBuiltin("now")}
+	// Types are checked on the expression as it is, since the calls that keepingNumbers adds would hide them.
+	checked, err := expr.Compile(e.source, options...)
+	if err != nil {
+		return err
+	}
+	e.result = checked.Node().Type()
+	e.program, err = expr.Compile(e.source, append(options, keepingNumbers(e.source)...)...)
+	return err
 }
 
 func explainCompile(message string) string {
@@ -207,7 +228,10 @@ func (c *referenceCheck) Visit(n *ast.Node) {
 		}
 	case *ast.BinaryNode:
 		if n.Operator == "==" || n.Operator == "!=" {
-			c.err = cmp.Or(checkStatus(n.Left, n.Right), checkStatus(n.Right, n.Left))
+			c.err = checkStatus(n.Left, n.Right)
+			if c.err == nil {
+				c.err = checkStatus(n.Right, n.Left)
+			}
 		}
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 	"unicode/utf8"
 
 	"github.com/belay-run/belay/container"
@@ -51,7 +52,7 @@ func (d *decoder) inputText(n *node) string {
 }
 
 func (in *Input) convert(text string) (json.RawMessage, error) {
-	value, _ := jsonvalue.Parse([]byte(text)) // what is not JSON is nil, and fits no type that needs it to be
+	value, notJSON := jsonvalue.Parse([]byte(text)) // what is not JSON is nil, and fits no type that needs it to be
 	var fits bool
 	switch number, _ := value.(json.Number); in.Type {
 	case "string":
@@ -62,15 +63,19 @@ func (in *Input) convert(text string) (json.RawMessage, error) {
 		_, err := number.Float64()
 		fits = err == nil
 	case "integer":
-		_, err := number.Int64()
-		fits = err == nil
+		value, fits = jsonvalue.Whole(number.String())
 	case "array":
 		_, fits = value.([]any)
 	case "object":
 		_, fits = value.(map[string]any)
 	}
 	if !fits {
-		return nil, fmt.Errorf("the input %s must be %s, not %.100q", in.Name, inputTypes[in.Type], text)
+		cause := ""
+		wantsJSON := in.Type == "array" || in.Type == "object"
+		if notJSON != nil && (wantsJSON || strings.ContainsFunc(text, textfile.IsOddSpace)) {
+			cause = fmt.Sprintf(" (%v)", notJSON)
+		}
+		return nil, fmt.Errorf("the input %s must be %s, not %.100q%s", in.Name, inputTypes[in.Type], text, cause)
 	}
 	return jsonvalue.Marshal(value)
 }
@@ -105,11 +110,11 @@ func LoadInputs(file string) (map[string]string, error) {
 	if err != nil {
 		return nil, fault.Newf(container.ErrInvalid, "cannot read the inputs: %w", err)
 	}
-	root, _, err := parseYAML(file, data)
+	root, text, err := parseYAML(file, data)
 	if err != nil {
 		return nil, err
 	}
-	var d decoder
+	d := decoder{source: text}
 	given := map[string]string{}
 	d.entries(root, "a file of inputs", func(key, value *node) {
 		if value.kind == nothing {

@@ -8,6 +8,7 @@ import (
 
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/internal/fault"
+	"github.com/belay-run/belay/internal/jsonvalue"
 	"github.com/belay-run/belay/internal/netrule"
 	"github.com/belay-run/belay/internal/textfile"
 )
@@ -32,6 +33,7 @@ func Parse(file string, data []byte) (*Workflow, error) {
 	}
 	base := filepath.Base(file)
 	p := parse{agents: map[string]string{}, w: &Workflow{File: file, Text: text, Name: strings.TrimSuffix(base, filepath.Ext(base))}}
+	p.source = text
 	p.workflow(root)
 	if err := p.err(); err != nil {
 		return nil, err
@@ -48,7 +50,7 @@ type parse struct {
 
 func (p *parse) workflow(root *node) {
 	// A later version's keys would only make for confusing errors.
-	if version := root.get("version"); version != nil && !slices.Contains([]string{"1", "1.0"}, strings.TrimSpace(version.text)) {
+	if version := root.get("version"); version != nil && !isVersion1(version.text) {
 		p.fail(version.pos, "this belay reads workflows of version 1, not %q; write version: 1, or upgrade belay", version.text)
 		return
 	}
@@ -79,6 +81,11 @@ func (p *parse) workflow(root *node) {
 		inSteps.steps = map[string]bool{}
 		p.w.Steps = p.steps(n, "steps", inSteps)
 	}
+}
+
+func isVersion1(text string) bool {
+	version, _ := jsonvalue.Whole(strings.TrimSpace(text))
+	return version == 1
 }
 
 func (p *parse) secret(n *node) {

@@ -25,7 +25,7 @@ func (t *Template) Render(scope *Scope) (string, error) {
 	var out strings.Builder
 	for i, e := range t.exprs {
 		out.WriteString(t.texts[i])
-		value, err := e.Eval(scope)
+		value, err := e.EvalAsWritten(scope)
 		if err != nil {
 			return "", err
 		}

@@ -3,13 +3,13 @@ package workflow
 import (
 	"encoding/json"
 	"errors"
-	"io"
 	"slices"
 	"strings"
 
 	"go.yaml.in/yaml/v4"
 
 	"github.com/belay-run/belay/internal/textfile"
+	"github.com/belay-run/belay/internal/yamlfile"
 )
 
 // Limits on a document, with its aliases expanded.
@@ -60,26 +60,25 @@ func (n *node) without(prefix string) *node {
 	return rest
 }
 
-// parseYAML reads a file of one document, and also returns it as clean UTF-8.
+// parseYAML reads JSON, or YAML of one document, and also returns it as clean UTF-8.
 func parseYAML(file string, data []byte) (root *node, text string, err error) {
 	start := Pos{file, 1, 1}
 	if len(data) > textfile.MaxBytes {
 		return nil, "", start.Errorf("the file is larger than the limit of 1 MiB")
 	}
-	text, err = textfile.Decode(data)
-	if bad, ok := errors.AsType[*textfile.Error](err); ok {
-		return nil, "", Pos{file, bad.Line, bad.Column}.Errorf("%s", bad.Reason)
-	}
 	c := converter{file: file, done: map[*yaml.Node]*node{}}
+	text, err = textfile.Decode(data)
+	if err != nil {
+		return nil, "", c.syntaxError(err, text)
+	}
+	documents, err := yamlfile.Parse(file, text)
+	if err != nil {
+		return nil, "", c.syntaxError(err, text)
+	}
 	root = &node{kind: nothing, pos: start}
-	for documents := yaml.NewDecoder(strings.NewReader(text)); ; {
-		var doc yaml.Node
-		if err := documents.Decode(&doc); errors.Is(err, io.EOF) {
-			return root, text, nil
-		} else if err != nil {
-			return nil, "", c.syntaxError(err, text)
-		}
-		switch next, err := c.convert(doc.Content[0], 1); {
+	for _, document := range documents {
+		next, err := c.convert(document, 1)
+		switch {
 		case err != nil:
 			return nil, "", err
 		case next.kind == nothing:
@@ -89,6 +88,7 @@ func parseYAML(file string, data []byte) (root *node, text string, err error) {
 			root = next
 		}
 	}
+	return root, text, nil
 }
 
 type converter struct {
@@ -98,6 +98,10 @@ type converter struct {
 }
 
 func (c *converter) syntaxError(err error, text string) error {
+	known, ok := errors.AsType[*textfile.Error](err)
+	if ok {
+		return Pos{File: c.file, Line: known.Line, Column: known.Column}.Errorf("%s", known.Reason)
+	}
 	bad, ok := errors.AsType[*yaml.LoadError](err)
 	if !ok {
 		return Pos{c.file, 1, 1}.Errorf("this is not valid YAML: %v", err)

@@ -2,9 +2,9 @@ package config
 
 import (
 	"cmp"
+	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"maps"
 	"net"
 	"net/mail"
@@ -22,6 +22,7 @@ import (
 	"github.com/belay-run/belay/internal/fault"
 	"github.com/belay-run/belay/internal/listen"
 	"github.com/belay-run/belay/internal/textfile"
+	"github.com/belay-run/belay/internal/yamlfile"
 )
 
 var (
@@ -37,14 +38,11 @@ func Load(file string) (*Config, error) {
 	if err != nil {
 		return nil, fault.Newf(container.ErrInvalid, "cannot read the deployment config: %w", err)
 	}
-	c, decoder := defaults(), yaml.NewDecoder(strings.NewReader(text))
-	decoder.KnownFields(true)
-	if err := decoder.Decode(c); err != nil && !errors.Is(err, io.EOF) && c.Version <= 1 {
-		message := unknownKey.ReplaceAllString(strings.TrimPrefix(err.Error(), "yaml: "), `there is no key "$1" here; docs/deploy.md lists the keys`)
-		if slices.ContainsFunc(strings.Split(text, "\n"), textfile.HasOddSpace) {
-			message += "; use plain spaces, and no tabs or no-break spaces"
-		}
-		return nil, fault.Newf(container.ErrInvalid, "%s: %s", file, goType.ReplaceAllString(message, "$1 is not the kind of value that this key takes; a list goes in [ ]"))
+	c := defaults()
+	err = c.decode(file, text)
+	// A later version's keys would only make for confusing errors.
+	if err != nil && c.Version <= 1 {
+		return nil, fault.Newf(container.ErrInvalid, "%s", explain(file, text, err))
 	}
 	dir, err := filepath.Abs(filepath.Dir(file))
 	if err != nil {
@@ -55,6 +53,36 @@ func Load(file string) (*Config, error) {
 		return nil, fault.Newf(container.ErrInvalid, "%s: %s", file, problem)
 	}
 	return c, nil
+}
+
+func (c *Config) decode(file, text string) error {
+	documents, err := yamlfile.Parse(file, text)
+	if err != nil || len(documents) == 0 {
+		return err
+	}
+	return documents[0].Load(c, yaml.WithKnownFields())
+}
+
+// explain rewords an error of decode for someone who knows the file, and not the Go types behind it.
+func explain(file, text string, err error) string {
+	located, ok := errors.AsType[*textfile.Error](err)
+	if ok {
+		return fmt.Sprintf("%s:%v", file, located)
+	}
+	message := strings.TrimPrefix(err.Error(), "yaml: ")
+	message = unknownKey.ReplaceAllString(message, `there is no key "$1" here; docs/deploy.md lists the keys`)
+	message = goType.ReplaceAllString(message, "$1 is not the kind of value that this key takes; a list goes in [ ]")
+	lines := strings.Split(text, "\n")
+	if slices.ContainsFunc(lines, textfile.IsIndentedWithTab) && !json.Valid([]byte(text)) {
+		message += "; use plain spaces, and no tabs"
+	}
+	for i := range lines {
+		odd := yamlfile.FindOddSpace(lines, i+1)
+		if odd != nil {
+			return fmt.Sprintf("%s: %s (line %d, column %d: %s)", file, message, odd.Line, odd.Column, odd.Reason)
+		}
+	}
+	return file + ": " + message
 }
 
 func (c *Config) complete(dir string) {

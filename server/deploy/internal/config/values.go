@@ -5,11 +5,12 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"strconv"
 	"strings"
 	"time"
 
 	"go.yaml.in/yaml/v4"
+
+	"github.com/belay-run/belay/internal/jsonvalue"
 )
 
 // Number is a positive whole number, which may be in quotes.
@@ -17,10 +18,11 @@ type Number int
 
 // UnmarshalYAML implements yaml.Unmarshaler.
 func (n *Number) UnmarshalYAML(node *yaml.Node) error {
-	value, err := strconv.Atoi(strings.TrimSuffix(strings.TrimSpace(node.Value), ".0"))
-	if *n = Number(value); err != nil || value < 1 {
+	value, ok := jsonvalue.Whole(strings.TrimSpace(node.Value))
+	if !ok || value < 1 {
 		return fmt.Errorf("%q is not a positive whole number", node.Value)
 	}
+	*n = Number(value)
 	return nil
 }
 
