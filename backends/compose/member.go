@@ -96,6 +96,7 @@ func (m *member) attach(ctx context.Context) error {
 	c := dockerbox.Container{
 		ID: m.id, SandboxID: l.id, HasInit: true, LimitsMemory: host.Memory > 0,
 		NoSidecar: host.PidMode != "" || l.project.Services[m.service].Runtime != "",
+		OwnKernel: l.project.Services[m.service].Runtime != "",
 	}
 	for _, point := range m.mounts {
 		if point.Type == mount.TypeTmpfs {

@@ -26,7 +26,7 @@ type tree struct {
 	root   string
 	// foreign lists the mount points below root, relative to it, that hold something else.
 	foreign []string
-	exclude fstree.Excludes
+	exclude fstree.Filter
 	chain   sandbox.Chain
 }
 
@@ -72,18 +72,24 @@ func (l *lab) findTrees(d *definition) {
 }
 
 // setExclusions makes paths and patterns, which are the container's, relative to the tree's root.
-func (t *tree) setExclusions(paths []string, patterns fstree.Excludes) {
+func (t *tree) setExclusions(paths []string, patterns fstree.Filter) {
+	t.exclude = fstree.Filter{Foreign: t.rebase(patterns.Foreign), Unsaved: t.rebase(patterns.Unsaved)}
 	root := fstree.Rel(t.root)
 	for _, p := range paths {
 		if p = fstree.Rel(path.Clean(p)); fstree.Below(p, root) {
 			t.foreign = append(t.foreign, fstree.Rebase(p, root, "."))
-			t.exclude = append(t.exclude, fstree.Literal(fstree.Rebase(p, root, "/")))
+			t.exclude.Foreign = append(t.exclude.Foreign, fstree.Literal(fstree.Rebase(p, root, "/")))
 		}
 	}
+}
+
+// rebase returns the patterns that match within the tree what the given ones match in its container.
+func (t *tree) rebase(patterns fstree.Excludes) (rebased fstree.Excludes) {
+	root := fstree.Rel(t.root)
 	depth := len(strings.FieldsFunc(t.root, func(r rune) bool { return r == '/' }))
 	for _, pattern := range patterns {
 		if !path.IsAbs(pattern) || depth == 0 {
-			t.exclude = append(t.exclude, pattern)
+			rebased = append(rebased, pattern)
 			continue
 		}
 		names, rootNames := strings.Split(pattern[1:], "/"), strings.Split(root, "/")
@@ -91,8 +97,9 @@ func (t *tree) setExclusions(paths []string, patterns fstree.Excludes) {
 		if matches, _ := path.Match(path.Join(names[:shared]...), path.Join(rootNames[:shared]...)); !matches {
 			continue
 		}
-		t.exclude = append(t.exclude, "/"+cmp.Or(path.Join(names[shared:]...), "*"))
+		rebased = append(rebased, "/"+cmp.Or(path.Join(names[shared:]...), "*"))
 	}
+	return rebased
 }
 
 func (t *tree) restore(ctx context.Context, blobs state.Blobs) error {

@@ -24,8 +24,8 @@ import (
 )
 
 // Backend implements container.Backend, container.Archiver,
-// container.ImagePreparer, container.ImageSaver and container.Sweeper. Close destroys the sandboxes
-// that are left, and leaves the client open.
+// container.ImagePreparer, container.ImageSaver, container.Surveyor and container.Sweeper.
+// Close destroys the sandboxes that are left, and leaves the client open.
 type Backend struct {
 	*core
 	daemon   *dockerbox.Daemon
@@ -40,6 +40,7 @@ var (
 	_ container.Backend       = (*Backend)(nil)
 	_ container.Archiver      = (*Backend)(nil)
 	_ container.ImagePreparer = (*Backend)(nil)
+	_ container.Surveyor      = (*Backend)(nil)
 	_ container.ImageSaver    = (*Backend)(nil)
 	_ container.Sweeper       = (*Backend)(nil)
 )

@@ -36,8 +36,8 @@ const (
 	OpDestroy  Op = "destroy"
 )
 
-// Backend implements container.Backend, container.Archiver and
-// container.ImagePreparer. Close destroys the sandboxes that are left.
+// Backend implements container.Backend, container.Archiver, container.ImagePreparer
+// and container.Surveyor. Close destroys the sandboxes that are left.
 type Backend struct {
 	*core
 	blobs    state.Blobs
@@ -56,6 +56,7 @@ var (
 	_ container.Backend       = (*Backend)(nil)
 	_ container.Archiver      = (*Backend)(nil)
 	_ container.ImagePreparer = (*Backend)(nil)
+	_ container.Surveyor      = (*Backend)(nil)
 )
 
 // Option configures New.

@@ -9,12 +9,13 @@ import (
 	"github.com/belay-run/belay/backends/internal/sandbox"
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/internal/fstree"
+	"github.com/belay-run/belay/internal/procs"
 )
 
 type machine struct {
 	backend *Backend
 	files   *memFS
-	exclude fstree.Excludes
+	exclude fstree.Filter
 	life    context.Context //nolint:containedctx // ends the scripts when the sandbox is destroyed
 	destroy context.CancelFunc
 	// booted is set by the first CopyIn, which makes the working directory and is no user's call.
@@ -103,6 +104,9 @@ func (m *machine) CopyOut(_ context.Context, p string, sink fstree.Sink) error {
 	}
 	return m.files.copyOut(p, sink)
 }
+
+// Processes has none to list: a script leaves nothing running.
+func (*machine) Processes(context.Context) ([]procs.Process, error) { return nil, nil }
 
 // Freeze has nothing to stop: a scan is a copy of the files, taken in one go.
 func (m *machine) Freeze(context.Context) (func() error, error) {

@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"context"
 	"io"
+	"maps"
+	"slices"
 
 	"github.com/belay-run/belay/internal/fstree"
 )
@@ -11,7 +13,7 @@ import (
 // memSource is a copy of a memFS as of its last scan.
 type memSource struct {
 	files   *memFS
-	exclude fstree.Excludes
+	exclude fstree.Filter
 	content map[string][]byte
 }
 
@@ -30,14 +32,27 @@ func (s *memSource) scan(top string) (*fstree.Node, error) {
 		// Links are not counted here, so any file may have another name.
 		n := &fstree.Node{Name: name, Meta: in.Meta, Stamp: fstree.Stamp{Inode: fstree.Inode{Ino: in.number}}, Linked: true}
 		s.content[p] = in.data
-		for name, child := range in.children {
-			if p := fstree.Join(p, name); !s.exclude.Match(p) {
-				n.SetChild(convert(name, p, child))
+		for _, name := range slices.Sorted(maps.Keys(in.children)) {
+			switch p := fstree.Join(p, name); {
+			case s.exclude.Foreign.Match(p):
+			case s.exclude.Unsaved.Match(p):
+				n.Omitted = append(n.Omitted, fstree.Omission{Name: name, Mark: in.children[name].newest()})
+			default:
+				n.SetChild(convert(name, p, in.children[name]))
 			}
 		}
 		return n
 	}
 	return convert(".", ".", start), nil
+}
+
+// newest returns the highest number at or below an inode. Every write makes a higher one.
+func (in *inode) newest() uint64 {
+	newest := in.number
+	for _, child := range in.children {
+		newest = max(newest, child.newest())
+	}
+	return newest
 }
 
 func (s *memSource) Read(_ context.Context, paths []string, fn func(int, io.Reader) error) error {

@@ -32,8 +32,8 @@ import (
 )
 
 // Backend implements container.Backend, container.Archiver,
-// container.ImagePreparer and container.Sweeper. Close destroys the sandboxes
-// that are left.
+// container.ImagePreparer, container.Surveyor and container.Sweeper. Close
+// destroys the sandboxes that are left.
 type Backend struct {
 	*core
 	dir      string
@@ -51,6 +51,7 @@ var (
 	_ container.Backend       = (*Backend)(nil)
 	_ container.Archiver      = (*Backend)(nil)
 	_ container.ImagePreparer = (*Backend)(nil)
+	_ container.Surveyor      = (*Backend)(nil)
 	_ container.Sweeper       = (*Backend)(nil)
 )
 

@@ -28,7 +28,7 @@ type machine struct {
 	layers       host.Stack
 	warn         func(string)
 	rlimits      []configs.Rlimit
-	exclude      fstree.Excludes
+	exclude      fstree.Filter
 	limitsMemory bool
 
 	container host.Container
@@ -61,6 +61,15 @@ func (m *machine) using(fn func() error) error {
 }
 
 func (m *machine) processes() procs.Table { return procs.Table(m.proc.Path()) }
+
+func (m *machine) Processes(context.Context) (found []procs.Process, err error) {
+	err = m.using(func() error {
+		pids, err := m.processes().AllButInit()
+		found = m.processes().Describe(pids)
+		return err
+	})
+	return found, err
+}
 
 func (m *machine) HasFile(_ context.Context, paths []string) (found bool, err error) {
 	err = m.using(func() error {

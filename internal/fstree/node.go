@@ -30,6 +30,8 @@ type Node struct {
 	Linked bool
 	// Children is sorted by name.
 	Children []*Node
+	// Omitted has the children that the user chose not to save, sorted by name.
+	Omitted []Omission
 
 	sum Sum
 }
@@ -91,9 +93,12 @@ func (n *Node) check(depth int) error {
 	if len(n.Children) > 0 && (n.Kind != Dir || depth >= MaxDepth) {
 		return fmt.Errorf("%q cannot have children", n.Name)
 	}
+	if slices.ContainsFunc(n.Omitted, func(o Omission) bool { return !isName(o.Name) }) {
+		return fmt.Errorf("%q has a malformed child", n.Name)
+	}
 	previous := ""
 	for _, c := range n.Children {
-		if c == nil || c.Name <= previous || c.Name == "." || c.Name == ".." || strings.ContainsAny(c.Name, "/\x00") || c.Size < 0 {
+		if c == nil || c.Name <= previous || !isName(c.Name) || c.Size < 0 {
 			return fmt.Errorf("%q has a malformed child", n.Name)
 		}
 		if err := c.check(depth + 1); err != nil {
@@ -102,6 +107,10 @@ func (n *Node) check(depth int) error {
 		previous = c.Name
 	}
 	return nil
+}
+
+func isName(name string) bool {
+	return name != "" && name != "." && name != ".." && !strings.ContainsAny(name, "/\x00")
 }
 
 // Sum fingerprints a file's content. It is keyed afresh in each process and

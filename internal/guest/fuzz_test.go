@@ -58,7 +58,7 @@ func FuzzSidecarReplies(f *testing.F) {
 				t.Fatalf("the path %q was let through", p)
 			}
 		}
-		if tree, err := sidecar().Scan(context.Background(), "/", nil); err == nil {
+		if tree, err := sidecar().Scan(context.Background(), "/", fstree.Filter{}); err == nil {
 			tree.Walk(".", func(p string, _ *fstree.Node) bool { check(p); return true })
 		}
 		_ = sidecar().CopyOut(context.Background(), "/", func(e fstree.Entry, content io.Reader) error {

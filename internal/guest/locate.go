@@ -20,7 +20,7 @@ const (
 const GateFile = Dir + "/gate"
 
 // protocol changes whenever the two ends would no longer understand each other.
-const protocol = 1
+const protocol = 2
 
 // errNotFound means that there is no belay-init for an architecture.
 var errNotFound = errors.New("belay-init not found")

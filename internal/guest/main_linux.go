@@ -37,6 +37,8 @@ func Main() int {
 		err = serveTunnel(os.Args[2:])
 	case role == "grow" && len(os.Args) == 3:
 		status, err = grow(os.Args[2])
+	case role == "processes":
+		err = printProcesses(os.Stdout)
 	case role == "discard":
 		discard()
 	case role == "sidecar":

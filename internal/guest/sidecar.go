@@ -85,7 +85,7 @@ func (s *Sidecar) Hello(ctx context.Context) error {
 }
 
 // Scan lists all files below root, an absolute path in the sandbox.
-func (s *Sidecar) Scan(ctx context.Context, root string, exclude fstree.Excludes) (*fstree.Node, error) {
+func (s *Sidecar) Scan(ctx context.Context, root string, exclude fstree.Filter) (*fstree.Node, error) {
 	reply, err := s.ask(ctx, &message{Op: opScan, Root: root, Exclude: exclude})
 	if err != nil {
 		return nil, err
@@ -131,6 +131,15 @@ func (s *Sidecar) CopyOut(ctx context.Context, p string, sink fstree.Sink) error
 func (s *Sidecar) IsFile(ctx context.Context, paths []string) (bool, error) {
 	reply, err := s.ask(ctx, &message{Op: opIsFile, Paths: paths})
 	return err == nil && reply.Found, err
+}
+
+// Processes lists the live processes of the sandbox's container, belay's own among them.
+func (s *Sidecar) Processes(ctx context.Context) ([]procs.Process, error) {
+	reply, err := s.ask(ctx, &message{Op: opProcesses})
+	if err != nil {
+		return nil, err
+	}
+	return reply.Processes, nil
 }
 
 // Kill is procs.Table.Kill.

@@ -96,6 +96,9 @@ func (s *sidecarServer) handle(req *message, files *inbound, reply *message) err
 		return root.CopyOut(req.Paths[0])(s.wire.sendEntry)
 	case opIsFile:
 		reply.Found = slices.ContainsFunc(req.Paths, root.IsFile)
+	case opProcesses:
+		reply.Processes, err = sandboxProcs.Beside("1")
+		return err
 	case opKill:
 		return sandboxProcs.Kill(req.Tag, req.Grace)
 	default:

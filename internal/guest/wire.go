@@ -28,6 +28,7 @@ const (
 	opCopyOut
 	opIsFile
 	opKill
+	opProcesses
 )
 
 type message struct {
@@ -35,7 +36,7 @@ type message struct {
 	Op      op
 	Root    string
 	Paths   []string
-	Exclude fstree.Excludes
+	Exclude fstree.Filter
 	Owner   fstree.Owner
 	Tag     procs.Tag
 	Grace   time.Duration
@@ -47,11 +48,12 @@ type message struct {
 	End   bool
 
 	// Results.
-	Protocol int
-	Tree     *fstree.Node
-	Found    bool
-	Err      string
-	NotExist bool
+	Protocol  int
+	Tree      *fstree.Node
+	Found     bool
+	Processes []procs.Process
+	Err       string
+	NotExist  bool
 }
 
 // remoteError is a failure of a call, as opposed to one of the connection.

@@ -1,7 +1,6 @@
 package procs
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"os"
@@ -87,18 +86,15 @@ func (t Table) tagged(tag Tag) ([]string, error) {
 	var found []string
 	children := map[string][]string{}
 	for _, pid := range pids {
-		stat, _ := t.read(pid, "stat")
-		// After the name come the state, the parent and, 18th, the number of threads.
-		fields := strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:]))
-		if pid == "1" || len(fields) < 18 || fields[0] == "Z" && fields[17] == "1" {
+		p, alive := t.status(pid)
+		if pid == "1" || !alive {
 			continue
 		}
-		limits, _ := t.read(pid, "limits")
-		_, line, _ := bytes.Cut(limits, []byte("Max file locks"))
-		if bytes.HasPrefix(bytes.TrimSpace(line), fmt.Appendf(nil, "%d ", tag)) {
+		if tag != 0 && t.tagOf(pid) == tag {
 			found = append(found, pid)
 		} else {
-			children[fields[1]] = append(children[fields[1]], pid)
+			parent := strconv.Itoa(p.Parent)
+			children[parent] = append(children[parent], pid)
 		}
 	}
 	for i := 0; i < len(found); i++ {

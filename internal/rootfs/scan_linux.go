@@ -17,7 +17,7 @@ import (
 // Source presents a Root, in which nothing is running, as an fstree.Source.
 type Source struct {
 	Root    *Root
-	Exclude fstree.Excludes
+	Exclude fstree.Filter
 	// Overlay is set if Root is the upper directory of an overlay.
 	Overlay Overlay
 	// Mapped reports whether a process has the file in shared memory. It may be nil.
@@ -34,13 +34,15 @@ func (s *Source) Scan(ctx context.Context, prev *fstree.Node) (*fstree.Node, err
 	if err := unix.ClockGettime(unix.CLOCK_REALTIME_COARSE, &now); err != nil {
 		return nil, err
 	}
-	sc := &scan{Source: s, now: timeOf(now), spare: make(chan struct{}, runtime.GOMAXPROCS(0)-1)}
+	sc := &scan{Source: s, now: timeOf(now), first: prev == nil, spare: make(chan struct{}, runtime.GOMAXPROCS(0)-1)}
 	return sc.node(ctx, s.Root.fd, ".", ".", prev, 0)
 }
 
 type scan struct {
 	*Source
 	now fstree.Time
+	// first is set if there is no earlier scan to go by.
+	first bool
 	// spare has a slot for each goroutine that may help the caller's.
 	spare chan struct{}
 }
@@ -113,7 +115,11 @@ func (s *scan) fill(ctx context.Context, parent int, p string, n, old *fstree.No
 	var helpers sync.WaitGroup
 	for i, name := range names {
 		childPath, before := fstree.Join(p, name), old.Child(name)
-		if s.Exclude.Match(childPath) {
+		if s.Exclude.Foreign.Match(childPath) {
+			continue
+		}
+		if s.Exclude.Unsaved.Match(childPath) {
+			s.omit(dir, name, n, old)
 			continue
 		}
 		children[i], errs[i] = s.stat(dir, name, childPath, before)

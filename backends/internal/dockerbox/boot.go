@@ -55,7 +55,7 @@ type single struct {
 	*Machine
 	daemon    *Daemon
 	sandboxID string
-	exclude   fstree.Excludes
+	exclude   fstree.Filter
 	// lifeline is PID 1's input. When it ends, so does the container.
 	lifeline *types.HijackedResponse
 }
@@ -92,7 +92,10 @@ func (m *single) start(ctx context.Context, image string, plan *sandbox.Plan) er
 	if err != nil {
 		return d.Classify("start the container", err)
 	}
-	m.Machine, err = d.Attach(ctx, Container{ID: id, SandboxID: plan.ID, HasInit: hasInit, LimitsMemory: s.MemoryBytes > 0, NoSidecar: d.Runtime != ""})
+	m.Machine, err = d.Attach(ctx, Container{
+		ID: id, SandboxID: plan.ID, HasInit: hasInit, LimitsMemory: s.MemoryBytes > 0,
+		NoSidecar: d.Runtime != "", OwnKernel: d.Runtime != "",
+	})
 	if err == nil && d.Runtime != "" {
 		err = m.checkSharedFiles(ctx)
 	}

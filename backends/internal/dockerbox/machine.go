@@ -23,6 +23,8 @@ type Container struct {
 	LimitsMemory bool
 	// NoSidecar is set if PID 1's root is not the container's, or is out of another container's sight.
 	NoSidecar bool
+	// OwnKernel is set if its runtime may keep its processes out of the daemon's sight.
+	OwnKernel bool
 	// Tmpfs lists its tmpfs mounts, other than /dev.
 	Tmpfs []string
 }
@@ -43,13 +45,15 @@ type Access interface {
 	CopyIn(ctx context.Context, owner fstree.Owner, entries fstree.Stream) error
 	CopyOut(ctx context.Context, path string, sink fstree.Sink) error
 	// Source lists all files below root.
-	Source(root string, exclude fstree.Excludes) fstree.Source
+	Source(root string, exclude fstree.Filter) fstree.Source
 	// Apply makes a merged layer's changes below root. It may read layer twice.
 	Apply(ctx context.Context, root string, layer fstree.Stream) error
 	// Close drops connections. Containers go by their label.
 	Close()
 
 	kill(ctx context.Context, tag procs.Tag) error
+	// processes lists the container's live processes, belay's own among them.
+	processes(ctx context.Context) ([]procs.Process, error)
 }
 
 // Attach takes charge of a running container.

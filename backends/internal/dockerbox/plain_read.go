@@ -111,20 +111,21 @@ func fromTop(sink fstree.Sink) fstree.Sink {
 	}
 }
 
-func (a *archiveAPI) Source(root string, exclude fstree.Excludes) fstree.Source {
+func (a *archiveAPI) Source(root string, exclude fstree.Filter) fstree.Source {
 	return &archiveSource{a, root, exclude}
 }
 
 type archiveSource struct {
 	*archiveAPI
 	root    string
-	exclude fstree.Excludes
+	exclude fstree.Filter
 }
 
 // Scan reads every file, since an archive has nothing else that shows a change for sure.
 func (s *archiveSource) Scan(ctx context.Context, _ *fstree.Node) (*fstree.Node, error) {
 	dirs, files := map[string]*fstree.Node{}, map[string]*fstree.Node{}
 	buf := make([]byte, 64<<10)
+	var omitted omitter
 	err := s.get(ctx, s.root, func(e fstree.Entry, content io.Reader) error {
 		n := &fstree.Node{Name: path.Base(e.Path), Meta: e.Meta, Unsure: true}
 		switch e.Kind {
@@ -146,10 +147,18 @@ func (s *archiveSource) Scan(ctx context.Context, _ *fstree.Node) (*fstree.Node,
 			n.Name = path.Base(e.Path)
 		default: // no content
 		}
-		if parent := dirs[path.Dir(e.Path)]; parent != nil && !s.exclude.Match(e.Path) {
-			parent.SetChild(n)
-		} else if e.Path != "." {
+		switch parent := dirs[path.Dir(e.Path)]; {
+		case e.Path == ".":
+		case parent == nil:
+			omitted.add(e.Path, n)
 			return nil
+		case s.exclude.Foreign.Match(e.Path):
+			return nil
+		case s.exclude.Unsaved.Match(e.Path):
+			omitted.begin(e.Path, parent, n)
+			return nil
+		default:
+			parent.SetChild(n)
 		}
 		if e.Kind == fstree.Dir {
 			n.Linked, dirs[e.Path] = true, n // it may turn out to hold a link

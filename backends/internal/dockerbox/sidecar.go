@@ -214,14 +214,14 @@ func (s *sidecar) kill(ctx context.Context, tag procs.Tag) error {
 	return s.with(ctx, func(c *guest.Sidecar) error { return c.Kill(ctx, tag, sandbox.KillGrace) })
 }
 
-func (s *sidecar) Source(root string, exclude fstree.Excludes) fstree.Source {
+func (s *sidecar) Source(root string, exclude fstree.Filter) fstree.Source {
 	return sidecarSource{s, root, exclude}
 }
 
 type sidecarSource struct {
 	*sidecar
 	root    string
-	exclude fstree.Excludes
+	exclude fstree.Filter
 }
 
 func (s sidecarSource) Scan(ctx context.Context, _ *fstree.Node) (tree *fstree.Node, err error) {

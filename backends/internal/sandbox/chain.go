@@ -20,11 +20,14 @@ import (
 type Chain struct {
 	Layers []snapshot.Layer
 	tree   *fstree.Node
+	// omittedAtFirst has the marks of what the first scan left out.
+	omittedAtFirst map[string]uint64
 }
 
 // Begin notes that src is, right now, what the layers add up to.
 func (c *Chain) Begin(ctx context.Context, src fstree.Source) (err error) {
 	c.tree, err = fstree.Baseline(ctx, src)
+	c.omittedAtFirst = c.tree.Omissions()
 	return err
 }
 
@@ -44,7 +47,7 @@ func (c *Chain) Capture(ctx context.Context, blobs state.Blobs, src fstree.Sourc
 	if err != nil {
 		return Step{}, err
 	}
-	step := Step{chain: Chain{c.Layers, changes.Tree}}
+	step := Step{chain: Chain{Layers: c.Layers, tree: changes.Tree, omittedAtFirst: c.omittedAtFirst}}
 	if len(changes.Entries) == 0 {
 		return step, nil
 	}

@@ -11,6 +11,7 @@ import (
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/internal/fstree"
 	"github.com/belay-run/belay/internal/guest"
+	"github.com/belay-run/belay/internal/procs"
 	"github.com/belay-run/belay/state/snapshot"
 )
 
@@ -40,6 +41,8 @@ type Plan struct {
 type Machine interface {
 	// Start returns once the command is running, or has run.
 	Start(ctx context.Context, cmd Command) (Process, error)
+	// Processes lists the live ones that commands or the entrypoint started.
+	Processes(ctx context.Context) ([]procs.Process, error)
 
 	// HasFile reports whether any of paths leads to a regular file.
 	HasFile(ctx context.Context, paths []string) (bool, error)
@@ -107,8 +110,8 @@ var Capabilities = []string{
 
 // Excludes returns what snapshots leave out: the user's patterns, and the
 // files that belong to the runtime and not to the sandbox.
-func Excludes(s *snapshot.Settings) fstree.Excludes {
-	return append(fstree.Excludes{
+func Excludes(s *snapshot.Settings) fstree.Filter {
+	return fstree.Filter{Unsaved: s.Exclude, Foreign: fstree.Excludes{
 		"/proc", "/sys", "/dev", guest.Dir, "/.dockerenv", "/etc/hosts", "/etc/hostname", "/etc/resolv.conf",
-	}, s.Exclude...)
+	}}
 }
