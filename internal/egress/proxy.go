@@ -3,10 +3,12 @@
 //
 // All that arrives is hostile. A destination is checked by name, resolved once,
 // checked by address, and then dialled by that address.
+//
+// Apart from a bound secret, the server gets the request that the client sent,
+// and the client gets the answer that the server sent.
 package egress
 
 import (
-	"cmp"
 	"context"
 	"crypto/x509"
 	"errors"
@@ -146,8 +148,12 @@ func (p *Proxy) vet(ctx context.Context, to destination) ([]netip.Addr, error) {
 	addr, err := netip.ParseAddr(to.host)
 	found := []netip.Addr{addr}
 	if err != nil {
-		if found, err = p.Resolve(ctx, to.host); err != nil || len(found) == 0 {
-			return nil, cmp.Or(err, errors.New("the name has no address"))
+		found, err = p.Resolve(ctx, to.host)
+		if err != nil {
+			return nil, err
+		}
+		if len(found) == 0 {
+			return nil, errors.New("the name has no address")
 		}
 	}
 	var vetted []netip.Addr
