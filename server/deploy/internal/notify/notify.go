@@ -80,6 +80,7 @@ func Open(c *config.Config, dir string, log zerolog.Logger) (*Notifier, error) {
 		Transport:     http.DefaultTransport.(*http.Transport).Clone(),
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	}}
+	n.warnOfSecrets()
 	n.life, n.endLife = context.WithCancel(context.Background())
 	if err := durable.MkdirAll(n.outbox()); err != nil {
 		return nil, err

@@ -2,26 +2,12 @@ package notify
 
 import (
 	"bytes"
-	"cmp"
 	"context"
-	"crypto/hmac"
-	"crypto/sha256"
-	"crypto/tls"
-	"encoding/base64"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"mime"
-	"mime/quotedprintable"
-	"net"
 	"net/http"
-	"net/mail"
-	"net/smtp"
-	"strconv"
 	"strings"
-	"time"
-
-	"github.com/belay-run/belay/server/deploy/internal/config"
 )
 
 type receiver func(ctx context.Context, e *Event, body []byte) error
@@ -44,19 +30,6 @@ func (n *Notifier) receivers(e *Event) map[string]receiver {
 		all["netbox"] = n.netBox
 	}
 	return all
-}
-
-// sign follows the Standard Webhooks specification.
-func sign(secret config.Secret, id string, body []byte) http.Header {
-	key, now := []byte(secret), strconv.FormatInt(time.Now().Unix(), 10)
-	if encoded, ok := strings.CutPrefix(string(secret), "whsec_"); ok {
-		if decoded, err := base64.StdEncoding.DecodeString(encoded); err == nil {
-			key = decoded
-		}
-	}
-	mac := hmac.New(sha256.New, key)
-	fmt.Fprintf(mac, "%s.%s.%s", id, now, body)
-	return http.Header{"Webhook-Id": {id}, "Webhook-Timestamp": {now}, "Webhook-Signature": {"v1," + base64.StdEncoding.EncodeToString(mac.Sum(nil))}}
 }
 
 func (n *Notifier) post(ctx context.Context, url string, header http.Header, body []byte) error {
@@ -106,47 +79,4 @@ func (n *Notifier) netBox(ctx context.Context, e *Event, _ []byte) error {
 		scheme = "Bearer "
 	}
 	return n.post(ctx, strings.TrimSuffix(n.config.NetBox.URL, "/")+"/api/extras/journal-entries/", http.Header{"Authorization": {scheme + token}}, body)
-}
-
-func (n *Notifier) email(ctx context.Context, e *Event, _ []byte) error {
-	settings := n.config.Email
-	conn, err := new(net.Dialer).DialContext(ctx, "tcp", settings.Server)
-	if err != nil {
-		return err
-	}
-	defer conn.Close()
-	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
-	host, port, _ := net.SplitHostPort(settings.Server)
-	stream, secure := conn, &tls.Config{ServerName: host, MinVersion: tls.VersionTLS12}
-	if port == "465" {
-		stream = tls.Client(conn, secure)
-	}
-	client, err := smtp.NewClient(stream, host)
-	if err != nil {
-		return err
-	}
-	if offered, _ := client.Extension("STARTTLS"); offered {
-		err = client.StartTLS(secure)
-	}
-	if err == nil && settings.Username != "" { // PlainAuth sends no password in the clear
-		err = client.Auth(smtp.PlainAuth("", settings.Username, string(settings.Password), host))
-	}
-	addresses, _ := mail.ParseAddressList(strings.Join(append([]string{settings.From}, settings.To...), ",")) // they have been checked
-	if err = cmp.Or(err, client.Mail(addresses[0].Address)); err != nil {
-		return err
-	}
-	var to []string
-	for _, address := range addresses[1:] {
-		err, to = cmp.Or(err, client.Rcpt(address.Address)), append(to, address.String())
-	}
-	message, failed := client.Data()
-	if err = cmp.Or(err, failed); err != nil {
-		return err
-	}
-	fmt.Fprintf(message, "From: %s\nTo: %s\nSubject: %s\nDate: %s\nMessage-ID: <%s@belay.invalid>\n", addresses[0], strings.Join(to, ", "), mime.QEncoding.Encode("utf-8", e.Text), e.Time.Format(time.RFC1123Z), e.ID)
-	fmt.Fprint(message, "MIME-Version: 1.0\nContent-Type: text/plain; charset=utf-8\nContent-Transfer-Encoding: quoted-printable\n\n")
-	text := quotedprintable.NewWriter(message)
-	fmt.Fprintln(text, e.describe())
-	defer client.Quit()
-	return cmp.Or(text.Close(), message.Close())
 }
