@@ -71,7 +71,7 @@ func Serve(ctx context.Context, e *engine.Engine, config Config, in io.ReadClose
 			"Background processes do not survive a rollback, a fork or a restart of this server.",
 	})
 	s.addTools(protocol)
-	return protocol.Run(ctx, tolerantTransport(in, out))
+	return protocol.Run(ctx, tolerantTransport(in, out, maxRequestBytes))
 }
 
 func (e *entry) stop() (err error) {

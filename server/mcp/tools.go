@@ -8,7 +8,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"slices"
 	"strings"
 	"time"
@@ -35,7 +34,7 @@ func (s *server) addTools(p *sdk.Server) {
 	addTool(p, "create", "Create a sandbox, with /workspace as its working directory. Images: "+strings.Join(s.config.Images, ", "), s.create)
 	addTool(p, "exec", "Run a shell script in a sandbox. Its files are saved as a step, even if it fails. Long output is cut in the middle.", s.exec)
 	addTool(p, "read_file", "Read a file of a sandbox, 32 KiB at a time.", s.readFile)
-	addTool(p, "write_file", "Write a file in a sandbox, creating its directories.", s.writeFile)
+	addTool(p, "write_file", "Write a file as the sandbox's user, creating its directories. A file that exists keeps its mode and owner.", s.writeFile)
 	addTool(p, "checkpoint", "Give the sandbox's present files a name, to roll back to or fork from.", s.checkpoint)
 	addTool(p, "list", "List the sandboxes, or the steps of one.", s.list)
 	addTool(p, "diff", "Show what changed in a sandbox's files between two steps.", s.diff)
@@ -153,10 +152,15 @@ func (s *server) readFile(ctx context.Context, in readInput) (out readResult, er
 			if out.Size = h.Size; h.Typeflag != tar.TypeReg {
 				return fmt.Errorf("%s is a directory; list it with exec", in.Path)
 			}
-			if _, err = io.CopyN(io.Discard, tr, int64(min(in.Offset, uint64(h.Size)))); err == nil {
-				data, err = io.ReadAll(io.LimitReader(tr, maxBytes))
+			_, err = io.CopyN(io.Discard, tr, int64(min(in.Offset, uint64(h.Size))))
+			if err != nil {
+				return err
 			}
-			return cmp.Or(err, errEnough)
+			data, err = io.ReadAll(io.LimitReader(tr, maxBytes))
+			if err != nil {
+				return err
+			}
+			return errEnough
 		})
 	})
 	if !errors.Is(err, errEnough) {
@@ -183,15 +187,18 @@ type writeInput struct {
 	Path       string `json:"path" jsonschema:"absolute, or relative to /workspace"`
 	Content    string `json:"content"`
 	Base64     bool   `json:"base64,omitempty" jsonschema:"set if the content is encoded"`
-	Executable bool   `json:"executable,omitempty"`
+	Executable bool   `json:"executable,omitempty" jsonschema:"set to make the file executable"`
 }
 
 func (s *server) writeFile(ctx context.Context, in writeInput) (_ stepResult, err error) {
-	file := container.InputFile{Path: in.Path, Content: []byte(in.Content), Mode: map[bool]fs.FileMode{true: 0o755}[in.Executable]}
+	content := []byte(in.Content)
 	if in.Base64 {
-		if file.Content, err = base64.StdEncoding.DecodeString(in.Content); err != nil {
+		content, err = base64.StdEncoding.DecodeString(in.Content)
+		if err != nil {
 			return stepResult{}, err
 		}
 	}
-	return s.stepping(ctx, in.Sandbox, func(session *engine.Session) (*engine.Step, error) { return session.Write(ctx, file) })
+	return s.stepping(ctx, in.Sandbox, func(session *engine.Session) (*engine.Step, error) {
+		return session.WriteAsUser(ctx, in.Path, content, in.Executable)
+	})
 }
