@@ -149,7 +149,10 @@ func (a *app) deployLogsCommand() *cobra.Command {
 				_, err = io.Copy(ctxio.WriterFunc(func(p []byte) (int, error) {
 					return len(p), a.progress.passThrough(container.IOChunk{Stream: container.Stdout, Data: p})
 				}), logs)
-				return cmp.Or(ctx.Err(), err)
+				if ctx.Err() != nil {
+					return ctx.Err()
+				}
+				return err
 			})
 		}),
 	}

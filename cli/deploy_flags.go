@@ -60,8 +60,10 @@ func (f *requestFlags) request(args []string) (req *deployapi.Request, archive s
 			return nil, "", err
 		}
 	}
-	if err := cmp.Or(f.addPorts(req), f.addVariables(req), f.addVolumes(req), f.addChecks(req)); err != nil {
-		return nil, "", err
+	for _, add := range []func(*deployapi.Request) error{f.addPorts, f.addVariables, f.addVolumes, f.addChecks} {
+		if err := add(req); err != nil {
+			return nil, "", err
+		}
 	}
 	var problems []error
 	for _, problem := range req.Normalize() {

@@ -16,7 +16,10 @@ func (a *app) manCommand() *cobra.Command {
 		Use: "man DIR", Short: "Write a manual page for each command", Args: takes(1, 1),
 		Example: "  belay man ~/.local/share/man/man1",
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if err := cmp.Or(os.MkdirAll(args[0], 0o777), writePages(args[0], cmd.Root())); err != nil {
+			if err := os.MkdirAll(args[0], 0o777); err != nil {
+				return usagef("cannot write the pages: %w", err)
+			}
+			if err := writePages(args[0], cmd.Root()); err != nil {
 				return usagef("cannot write the pages: %w", err)
 			}
 			return nil

@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -91,8 +90,12 @@ type serving struct {
 
 func (a *app) serve(ctx context.Context, store *state.Store, opts *serveOptions) (err error) {
 	s := &serving{app: a, serveOptions: opts, store: store, handlers: map[net.Listener]http.Handler{}}
-	if s.log, err = logger(opts.level); err != nil || opts.check() != nil {
-		return cmp.Or(err, opts.check())
+	s.log, err = logger(opts.level)
+	if err != nil {
+		return err
+	}
+	if err := opts.check(); err != nil {
+		return err
 	}
 	defer func() { err = errors.Join(err, s.opened.Close()) }()
 	ctx, stop := context.WithCancel(ctx)

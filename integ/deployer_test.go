@@ -205,8 +205,11 @@ func (d *deployer) send(request, body string, headers ...string) (status int, te
 	}
 	defer resp.Body.Close()
 	data, err := io.ReadAll(resp.Body)
-	route, params, unknown := d.spec.FindRoute(req)
-	if err = cmp.Or(err, unknown); err == nil {
+	if err != nil {
+		return 0, "", err
+	}
+	route, params, err := d.spec.FindRoute(req)
+	if err == nil {
 		answer := &openapi3filter.ResponseValidationInput{
 			RequestValidationInput: &openapi3filter.RequestValidationInput{Request: req, PathParams: params, Route: route}, Status: resp.StatusCode, Header: resp.Header,
 		}

@@ -1,7 +1,6 @@
 package integ
 
 import (
-	"cmp"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -25,7 +24,8 @@ func (u *user) ui() *page {
 	u.Helper()
 	p := &page{user: u, server: background{Cmd: u.command("ui")}}
 	stdout, err := p.server.StdoutPipe()
-	testbed.Check(u, cmp.Or(err, p.server.Start()))
+	testbed.Check(u, err)
+	testbed.Check(u, p.server.Start())
 	u.Cleanup(func() { p.server.end(syscall.SIGTERM) })
 	_, err = fmt.Fscan(stdout, &p.address)
 	testbed.Check(u, err)

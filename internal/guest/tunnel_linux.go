@@ -55,11 +55,22 @@ func listen(port int) (int, error) {
 	if err != nil {
 		return 0, err
 	}
-	return fd, errors.Join(
-		unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1),
-		unix.Bind(fd, &unix.SockaddrInet4{Addr: [4]byte{127, 0, 0, 1}, Port: port}),
-		unix.Listen(fd, unix.SOMAXCONN),
-	)
+	if err := listenOnLoopback(fd, port); err != nil {
+		_ = unix.Close(fd)
+		return 0, err
+	}
+	return fd, nil
+}
+
+func listenOnLoopback(fd, port int) error {
+	if err := unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1); err != nil {
+		return err
+	}
+	// A socket that is not bound would listen on every address.
+	if err := unix.Bind(fd, &unix.SockaddrInet4{Addr: [4]byte{127, 0, 0, 1}, Port: port}); err != nil {
+		return err
+	}
+	return unix.Listen(fd, unix.SOMAXCONN)
 }
 
 type socket struct{ *os.File }

@@ -77,7 +77,13 @@ func (x *extraction) add(e fstree.Entry, content io.Reader) error {
 		if err != nil {
 			return err
 		}
-		return errors.Join(sparse.Copy(f, content, e.Size), f.Close(), x.setMeta(e))
+		err = sparse.Copy(f, content, e.Size)
+		err = errors.Join(err, f.Close())
+		if err != nil {
+			// A file that was cut short must not get the time and mode of a whole one.
+			return err
+		}
+		return x.setMeta(e)
 	}
 }
 

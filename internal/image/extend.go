@@ -42,7 +42,10 @@ func PutLayer(ctx context.Context, blobs state.Blobs, write func(io.Writer) erro
 	plain, size := digest.SHA256.Digester(), counter(0)
 	err = ctxio.Pipe(func(w io.Writer) error {
 		compressed, _ := gzip.NewWriterLevel(io.MultiWriter(w, &size), gzip.BestSpeed) // a valid level
-		return cmp.Or(write(io.MultiWriter(compressed, plain.Hash())), compressed.Close())
+		if err := write(io.MultiWriter(compressed, plain.Hash())); err != nil {
+			return err
+		}
+		return compressed.Close()
 	}, func(r io.Reader) (err error) {
 		layer.Digest, err = blobs.Put(ctx, r)
 		return err

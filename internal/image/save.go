@@ -34,11 +34,23 @@ func Save(ctx context.Context, blobs state.Blobs, w io.Writer, images ...Tagged)
 		}
 	}
 	index, err := json.Marshal(s.index)
-	forDocker, failed := json.Marshal(s.forDocker)
-	if err = cmp.Or(err, failed); err != nil {
+	if err != nil {
 		return err
 	}
-	return cmp.Or(s.put("oci-layout", []byte(`{"imageLayoutVersion":"1.0.0"}`)), s.put("index.json", index), s.put("manifest.json", forDocker), s.tw.Close())
+	forDocker, err := json.Marshal(s.forDocker)
+	if err != nil {
+		return err
+	}
+	if err := s.put("oci-layout", []byte(`{"imageLayoutVersion":"1.0.0"}`)); err != nil {
+		return err
+	}
+	if err := s.put("index.json", index); err != nil {
+		return err
+	}
+	if err := s.put("manifest.json", forDocker); err != nil {
+		return err
+	}
+	return s.tw.Close()
 }
 
 type saver struct {
@@ -79,7 +91,10 @@ func (s *saver) add(ctx context.Context, img *Image, tags []reference.NamedTagge
 		s.index.Manifests, entry.RepoTags = append(s.index.Manifests, manifest), append(entry.RepoTags, reference.FamiliarString(tag))
 	}
 	s.forDocker = append(s.forDocker, entry)
-	return cmp.Or(s.put(entry.Config, img.RawConfig), s.put(blobName(manifest.Digest), img.documents[0]))
+	if err := s.put(entry.Config, img.RawConfig); err != nil {
+		return err
+	}
+	return s.put(blobName(manifest.Digest), img.documents[0])
 }
 
 func writeMember(tw *tar.Writer, name string, size int64, r io.Reader) error {

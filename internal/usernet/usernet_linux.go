@@ -86,12 +86,17 @@ func configure(tun int) error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(
-		netlink.LinkSetMTU(link, mtu),
-		netlink.AddrAdd(link, &netlink.Addr{IPNet: &net.IPNet{IP: ownAddr.AsSlice(), Mask: net.CIDRMask(24, 32)}}),
-		netlink.LinkSetUp(link),
-		netlink.RouteAdd(&netlink.Route{LinkIndex: link.Attrs().Index, Gw: net.IPv4(10, 0, 2, 2)}),
-	)
+	address := &netlink.Addr{IPNet: &net.IPNet{IP: ownAddr.AsSlice(), Mask: net.CIDRMask(24, 32)}}
+	if err := netlink.LinkSetMTU(link, mtu); err != nil {
+		return err
+	}
+	if err := netlink.AddrAdd(link, address); err != nil {
+		return err
+	}
+	if err := netlink.LinkSetUp(link); err != nil {
+		return err
+	}
+	return netlink.RouteAdd(&netlink.Route{LinkIndex: link.Attrs().Index, Gw: net.IPv4(10, 0, 2, 2)})
 }
 
 // Serve carries traffic until ctx ends, then removes the interface.

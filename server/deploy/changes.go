@@ -1,7 +1,6 @@
 package deploy
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"net/http"
@@ -91,7 +90,11 @@ func (s *Server) abort(c *call) error {
 	s.mu.Unlock()
 	if done == nil {
 		_, err := s.find(c)
-		return cmp.Or(err, conflict("There is nothing to abort", "No update of '%s' is under way, or it has taken the traffic already.", c.PathValue("id")))
+		if err != nil {
+			return err
+		}
+		return conflict("There is nothing to abort",
+			"No update of '%s' is under way, or it has taken the traffic already.", c.PathValue("id"))
 	}
 	select {
 	case <-done:

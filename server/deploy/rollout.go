@@ -37,6 +37,13 @@ func (r *rollout) enter(p phase) error {
 	return r.write(r.d, r.record)
 }
 
+func (r *rollout) claimNameAndPorts(next *release) error {
+	if err := r.e.checkName(r.life, &r.record); err != nil {
+		return err
+	}
+	return r.reservePorts(next)
+}
+
 // deploy takes a request to its commit, or rolls it back.
 func (r *rollout) deploy(req *deployapi.Request, refresh bool) (changed bool, err error) {
 	next := *r.Change.Next
@@ -49,7 +56,7 @@ func (r *rollout) deploy(req *deployapi.Request, refresh bool) (changed bool, er
 	if slices.Contains(r.Keys, r.Change.Key) || same && !refresh {
 		return false, r.leaveAsItIs()
 	}
-	if err := cmp.Or(r.e.checkName(r.life, &r.record), r.reservePorts(&next)); err != nil {
+	if err := r.claimNameAndPorts(&next); err != nil {
 		r.Change = change{}
 		return false, err
 	}
@@ -72,7 +79,9 @@ func (r *rollout) deploy(req *deployapi.Request, refresh bool) (changed bool, er
 	if err == nil {
 		err = r.e.check(r.d.attempt, &next, time.Duration(r.config.Rollout.Settle))
 	}
-	err = cmp.Or(context.Cause(r.d.attempt), err)
+	if r.d.attempt.Err() != nil {
+		err = context.Cause(r.d.attempt)
+	}
 	var drain func(context.Context)
 	if err == nil {
 		drain, err = r.commit()

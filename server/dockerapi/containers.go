@@ -16,8 +16,11 @@ import (
 
 func (s *Server) listContainers(x *exchange) error {
 	args, err := x.filters()
-	limit, failed := x.number("limit")
-	if err = cmp.Or(err, failed); err != nil {
+	if err != nil {
+		return err
+	}
+	limit, err := x.number("limit")
+	if err != nil {
 		return err
 	}
 	for _, key := range []string{"since", "before"} {

@@ -2,7 +2,6 @@ package dockerapi
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -85,7 +84,7 @@ func resizing(do func(ctx context.Context, id string, rows, columns uint) error)
 	return func(x *exchange) error {
 		rows, err := strconv.ParseUint(x.param("h"), 10, 32)
 		columns, failed := strconv.ParseUint(x.param("w"), 10, 32)
-		if cmp.Or(err, failed) != nil {
+		if err != nil || failed != nil {
 			return invalid("the parameters h and w must be whole numbers, not %q and %q", x.param("h"), x.param("w"))
 		}
 		return x.done(http.StatusOK, do(x.Context(), x.id, uint(rows), uint(columns)))

@@ -67,8 +67,11 @@ func (s *Server) info(x *exchange) error {
 
 func (s *Server) events(x *exchange) error {
 	args, err := x.filters()
-	since, until, failed := x.period()
-	if err = cmp.Or(err, failed); err != nil {
+	if err != nil {
+		return err
+	}
+	since, until, err := x.period()
+	if err != nil {
 		return err
 	}
 	return s.daemon.Events(x.Context(), args, since, until, func() { x.begin("application/json") }, func(m events.Message) error { return send(x, m) })

@@ -87,7 +87,10 @@ func (b *Box) CopyOut(ctx context.Context, p string, archive io.Writer) error {
 	return explainMissing(p, tarstream.Write(archive, tarstream.Plain, func(sink fstree.Sink) error {
 		sink = fstree.Moved(sink, path.Base(fstree.Rel(p)))
 		return b.machine.CopyOut(ctx, p, func(e fstree.Entry, content io.Reader) error {
-			return cmp.Or(ctx.Err(), sink(e, ctxio.Reader(ctx, content)))
+			if err := ctx.Err(); err != nil {
+				return err
+			}
+			return sink(e, ctxio.Reader(ctx, content))
 		})
 	}))
 }

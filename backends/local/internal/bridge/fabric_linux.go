@@ -2,7 +2,6 @@ package bridge
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -90,11 +89,12 @@ func (n *network) route(ctx context.Context, gateway netip.Prefix, refuses func(
 	nameserver, _ := usernet.HostResolver()
 	return n.do(func() error {
 		link, err := usernet.Attach(ctx, nameserver)
-		if err == nil {
-			link.Refuses = refuses
-			go link.Serve(ctx)
+		if err != nil {
+			return err
 		}
-		return errors.Join(err, os.WriteFile("/proc/sys/net/ipv4/ip_forward", []byte("1"), 0))
+		link.Refuses = refuses
+		go link.Serve(ctx)
+		return os.WriteFile("/proc/sys/net/ipv4/ip_forward", []byte("1"), 0)
 	})
 }
 

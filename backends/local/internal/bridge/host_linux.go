@@ -111,7 +111,10 @@ func (h *Host) plugIn(e lifecycle.Endpoint) error {
 		return err
 	}
 	h.plugs = append(h.plugs, p)
-	return errors.Join(h.inside.AddrAdd(p.inner, addrOf(e.Address)), h.inside.LinkSetUp(p.inner))
+	if err := h.inside.AddrAdd(p.inner, addrOf(e.Address)); err != nil {
+		return err
+	}
+	return h.inside.LinkSetUp(p.inner)
 }
 
 // wayOut returns the first plug that has a gateway. The caller holds the fabric's mu.

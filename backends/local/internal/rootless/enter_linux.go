@@ -141,7 +141,10 @@ func init() {
 	}
 	// A process may map its own ID, and no other, by itself.
 	if os.Getegid() != 0 {
-		failure = errors.Join(os.WriteFile("/proc/self/setgroups", []byte("deny"), 0), os.WriteFile("/proc/self/gid_map", fmt.Appendf(nil, "0 %d 1", gid), 0))
+		failure = os.WriteFile("/proc/self/setgroups", []byte("deny"), 0)
+		if failure == nil {
+			failure = os.WriteFile("/proc/self/gid_map", fmt.Appendf(nil, "0 %d 1", gid), 0)
+		}
 	}
 	if os.Geteuid() != 0 && failure == nil {
 		failure = os.WriteFile("/proc/self/uid_map", fmt.Appendf(nil, "0 %d 1", uid), 0)

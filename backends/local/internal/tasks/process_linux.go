@@ -1,7 +1,6 @@
 package tasks
 
 import (
-	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -95,7 +94,10 @@ func start(c host.Container, spec *lifecycle.Process, launch *guest.Launch, emit
 	if refused, ok := errors.AsType[*guest.LaunchError](failure); ok && err == nil {
 		err = fault.Newf(map[bool]error{true: lifecycle.ErrNoProgram, false: lifecycle.ErrNotRunnable}[refused.Missing], "%w", refused)
 	}
-	if err = cmp.Or(err, failure); err != nil {
+	if err == nil {
+		err = failure
+	}
+	if err != nil {
 		_ = p.child.Signal(os.Kill)
 		_, _ = p.wait()
 		p.drain()
@@ -136,7 +138,10 @@ func (p *process) runOnTerminal(c host.Container, size container.TerminalSize, o
 	}
 	master, err := guest.ReceiveFDs(fds[0])
 	if len(master) != 1 {
-		return fmt.Errorf("receive the terminal: %w", cmp.Or(err, io.EOF))
+		if err == nil {
+			err = io.EOF
+		}
+		return fmt.Errorf("receive the terminal: %w", err)
 	}
 	_ = unix.SetNonblock(master[0], true) // cannot fail on an open terminal
 	p.input = os.NewFile(uintptr(master[0]), "terminal")

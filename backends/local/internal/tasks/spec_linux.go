@@ -159,5 +159,11 @@ func (t *task) writeEtc(endpoints []lifecycle.Endpoint) error {
 	write := func(name string, text []byte) error {
 		return os.WriteFile(filepath.Join(t.slot.dir, name), text, 0o644)
 	}
-	return cmp.Or(write("hostname", []byte(spec.Hostname+"\n")), write("hosts", hosts), write("resolv.conf", resolver))
+	if err := write("hostname", []byte(spec.Hostname+"\n")); err != nil {
+		return err
+	}
+	if err := write("hosts", hosts); err != nil {
+		return err
+	}
+	return write("resolv.conf", resolver)
 }

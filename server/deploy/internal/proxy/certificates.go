@@ -61,10 +61,16 @@ func (c *certificates) makeAuthority(certFile, keyFile string) error {
 	}
 	c.authority = *made
 	key, err := x509.MarshalPKCS8PrivateKey(made.PrivateKey)
+	if err != nil {
+		return err
+	}
 	write := func(file, kind string, der []byte) error {
 		return durable.WriteFile(filepath.Dir(file), func(w io.Writer) (string, error) { return file, pem.Encode(w, &pem.Block{Type: kind, Bytes: der}) })
 	}
-	return errors.Join(err, write(keyFile, "PRIVATE KEY", key), write(certFile, "CERTIFICATE", made.Certificate[0]))
+	if err := write(keyFile, "PRIVATE KEY", key); err != nil {
+		return err
+	}
+	return write(certFile, "CERTIFICATE", made.Certificate[0])
 }
 
 // issue signs a new key's certificate: with that key itself, if there is no authority.

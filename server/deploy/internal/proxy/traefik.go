@@ -1,7 +1,6 @@
 package proxy
 
 import (
-	"cmp"
 	"fmt"
 	"io"
 	"os"
@@ -73,14 +72,24 @@ func writeTraefik(c *config.Config, services map[string]*generation) error {
 		service.LoadBalancer.Servers = []traefikServer{{"http://" + g.Route.Address}}
 		routes.Routers[name], routes.Services[name] = router, service
 	}
-	text, err := yaml.Marshal(map[string]traefikHTTP{"http": routes})
-	file := string(c.Traefik.File)
-	err = cmp.Or(err, durable.WriteFile(filepath.Dir(file), func(w io.Writer) (string, error) {
-		_, err := fmt.Fprintf(w, "# belay writes this file, and replaces it at each deployment.\n%s", text)
-		return file, cmp.Or(err, w.(*os.File).Chmod(0o644)) // Traefik may be another user
-	}))
+	err := replaceYAML(string(c.Traefik.File), map[string]traefikHTTP{"http": routes})
 	if err != nil {
 		return fmt.Errorf("write Traefik's file: %w", err)
 	}
 	return nil
+}
+
+// replaceYAML leaves the file as it was if anything fails.
+func replaceYAML(file string, document any) error {
+	text, err := yaml.Marshal(document)
+	if err != nil {
+		return err
+	}
+	return durable.WriteFile(filepath.Dir(file), func(w io.Writer) (string, error) {
+		_, err := fmt.Fprintf(w, "# belay writes this file, and replaces it at each deployment.\n%s", text)
+		if err != nil {
+			return "", err
+		}
+		return file, w.(*os.File).Chmod(0o644) // Traefik may be another user
+	})
 }

@@ -3,7 +3,6 @@ package daemon
 import (
 	"archive/tar"
 	"bytes"
-	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -122,14 +121,15 @@ func (d *Daemon) Save(ctx context.Context, refs []string, archive io.Writer) err
 		if err == nil {
 			tags = d.tagsOf(named, reference.IsNameOnly(named))
 		}
-		if err = nil; len(tags) == 0 {
-			err = add(ref)
+		if len(tags) == 0 {
+			if err := add(ref); err != nil {
+				return err
+			}
 		}
 		for _, tag := range tags {
-			err = cmp.Or(err, add(tag.String(), tag))
-		}
-		if err != nil {
-			return err
+			if err := add(tag.String(), tag); err != nil {
+				return err
+			}
 		}
 	}
 	return image.Save(ctx, d.Store.Blobs(), archive, images...)
@@ -168,7 +168,13 @@ func (d *Daemon) Import(ctx context.Context, archive io.Reader, platform string,
 func (d *Daemon) extend(ctx context.Context, base *image.Image, config *container.Config, opts NewImage, write func(io.Writer) error) (id string, err error) {
 	var stored v1.Config
 	names, err := parseTag(opts.Repo, opts.Tag)
-	if err = cmp.Or(err, applyChanges(config, opts.Changes), convert(config, &stored)); err != nil {
+	if err != nil {
+		return "", err
+	}
+	if err := applyChanges(config, opts.Changes); err != nil {
+		return "", err
+	}
+	if err := convert(config, &stored); err != nil {
 		return "", err
 	}
 	err = d.withBlobs(func(blobs state.Blobs) error {

@@ -1,7 +1,6 @@
 package daemon
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -118,5 +117,8 @@ func applyChange(c *container.Config, instruction *parser.Node) (err error) {
 	default:
 		err = errors.New("the instructions are CMD, ENTRYPOINT, ENV, EXPOSE, LABEL, STOPSIGNAL, USER, VOLUME and WORKDIR")
 	}
-	return cmp.Or(err, checkConfig(c))
+	if err != nil {
+		return err
+	}
+	return checkConfig(c)
 }

@@ -132,7 +132,10 @@ func checkConfig(c *container.Config) error {
 			return invalid("in a Healthcheck, Retries cannot be negative, and times are in nanoseconds and cannot be less than %s", container.MinimumDuration)
 		}
 	}
-	return cmp.Or(checkEnv(c.Env), checkWorkdir(c.WorkingDir))
+	if err := checkEnv(c.Env); err != nil {
+		return err
+	}
+	return checkWorkdir(c.WorkingDir)
 }
 
 // oneWord reports whether text can go in a file of /etc and stay a single field.

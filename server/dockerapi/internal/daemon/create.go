@@ -28,7 +28,10 @@ func (d *Daemon) Create(ctx context.Context, name string, body json.RawMessage) 
 		return nil, invalid("Config.Image is required to create a container")
 	}
 	c := newBox(containerRecord{ID: newID(), Config: req.Config, Host: cmp.Or(req.HostConfig, new(container.HostConfig)), Extra: extraOf(body, &req)})
-	if err := cmp.Or(checkConfig(c.Config), checkHost(c.Config, c.Host)); err != nil {
+	if err := checkConfig(c.Config); err != nil {
+		return nil, err
+	}
+	if err := checkHost(c.Config, c.Host); err != nil {
 		return nil, err
 	}
 	img, err := d.image(ctx, req.Image)

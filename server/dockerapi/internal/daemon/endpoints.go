@@ -244,7 +244,11 @@ func (d *Daemon) rewire(networkRef, ref string, action events.Action, change fun
 		}
 		return err
 	}, func(c *box) error {
-		if err := cmp.Or(d.save(c), d.reconnect(c)); err != nil {
+		err := d.save(c)
+		if err == nil {
+			err = d.reconnect(c)
+		}
+		if err != nil {
 			d.update(c, undo)
 			return errors.Join(err, d.save(c), d.reconnect(c))
 		}

@@ -44,7 +44,13 @@ func (d *Daemon) CreateExec(ref string, opts container.ExecOptions) (string, err
 		return "", invalid("No exec command specified")
 	}
 	keys, err := parseDetachKeys(opts.DetachKeys)
-	if err = cmp.Or(err, checkEnv(opts.Env), checkWorkdir(opts.WorkingDir)); err != nil {
+	if err != nil {
+		return "", err
+	}
+	if err := checkEnv(opts.Env); err != nil {
+		return "", err
+	}
+	if err := checkWorkdir(opts.WorkingDir); err != nil {
 		return "", err
 	}
 	if opts.Privileged {

@@ -50,7 +50,10 @@ func (d *Daemon) mountPoints(c *box) ([]mountPoint, error) {
 		case own[m.Destination].Type != "":
 			err = invalid("Duplicate mount point: %s", m.Destination)
 		}
-		own[m.Destination], failure = m, cmp.Or(failure, err)
+		own[m.Destination] = m
+		if failure == nil {
+			failure = err
+		}
 	}
 	for _, bind := range c.Host.Binds {
 		add(parseBind(bind, c.Host.VolumeDriver))
@@ -108,7 +111,9 @@ func parseBind(text, driver string) (m mountPoint, err error) {
 			m.NoCopy = true
 		case "rw", "z", "Z", "cached", "delegated", "consistent":
 		default:
-			err = cmp.Or(err, checkPropagation(mount.Propagation(word)))
+			if err := checkPropagation(mount.Propagation(word)); err != nil {
+				return m, err
+			}
 		}
 	}
 	return m, err

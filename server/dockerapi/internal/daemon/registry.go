@@ -81,8 +81,11 @@ func archOf(platform string) (string, error) {
 // Pull fetches an image from its registry.
 func (d *Daemon) Pull(ctx context.Context, name, tag, platform string, auth *registry.AuthConfig, report Report) error {
 	ref, err := parseSource(name, tag)
-	arch, failed := archOf(platform)
-	if err = cmp.Or(err, failed); err != nil {
+	if err != nil {
+		return err
+	}
+	arch, err := archOf(platform)
+	if err != nil {
 		return err
 	}
 	shown := reference.FamiliarString(ref)

@@ -56,7 +56,10 @@ func (d *Daemon) volumePath(v *volumeRecord) string {
 // makeVolume is called with mu held. A directory that a crash left without its record is taken as it is.
 func (d *Daemon) makeVolume(v *volumeRecord) error {
 	dir := d.volumeDir(v)
-	if err := cmp.Or(os.MkdirAll(dir, 0o700), os.Chmod(dir, 0o755)); err != nil {
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return err
+	}
+	if err := os.Chmod(dir, 0o755); err != nil {
 		return err
 	}
 	if err := save(d.records, volumeKind, v.key(), v); err != nil {
