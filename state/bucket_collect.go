@@ -83,10 +83,13 @@ func digestOf(o bucket.Object) digest.Digest {
 
 func (s *bucketStore) Collect(ctx context.Context, opts CollectOptions, mark func(keep func(digest.Digest)) error) (removed []BlobInfo, err error) {
 	objects, err := s.bucket.List(ctx, blobsPrefix)
+	if err != nil {
+		return nil, err
+	}
 	kept := map[digest.Digest]bool{}
 	keep := func(d digest.Digest) { kept[d] = true }
 	isKept := func(o bucket.Object) bool { return kept[digestOf(o)] || digestOf(o).Validate() != nil }
-	if err = cmp.Or(err, mark(keep)); err != nil {
+	if err := mark(keep); err != nil {
 		return nil, err
 	}
 	if objects = slices.DeleteFunc(objects, isKept); len(objects) > 0 {
@@ -96,8 +99,14 @@ func (s *bucketStore) Collect(ctx context.Context, opts CollectOptions, mark fun
 		}
 		defer end()
 		lapses, err := s.session.ensure(ctx)
-		silent, failed := s.askSessions(ctx, c, keep)
-		if err = cmp.Or(err, failed, mark(keep)); err != nil {
+		if err != nil {
+			return nil, err
+		}
+		silent, err := s.askSessions(ctx, c, keep)
+		if err != nil {
+			return nil, err
+		}
+		if err := mark(keep); err != nil {
 			return nil, err
 		}
 		objects = slices.DeleteFunc(objects, func(o bucket.Object) bool { return isKept(o) || silent && s.bucket.Age(o.Modified) < silenceGrace })
@@ -157,33 +166,64 @@ func (s *bucketStore) condemn(ctx context.Context, objects []bucket.Object) (c c
 	if err := s.bucket.PutBytes(ctx, condemnedPrefix+c.ID, list); err != nil {
 		return c, nil, err
 	}
+	previous, etag, err := s.publish(ctx, c)
+	if err != nil {
+		return c, nil, err
+	}
+	return c, func() {
+		ctx, ended := context.WithoutCancel(ctx), c
+		ended.Done = true
+		_, _ = ended.write(ctx, s.bucket, etag) // or it ends with the session
+		_ = s.bucket.Delete(ctx, condemnedPrefix+c.ID, condemnedPrefix+cmp.Or(previous.ID, c.ID))
+	}, nil
+}
+
+// publish makes c the latest collection, once the one before has ended or died. It returns that one, and c's ETag.
+// After an error, c's list of blobs is removed.
+func (s *bucketStore) publish(ctx context.Context, c collection) (previous collection, etag string, err error) {
+	defer func() {
+		if err != nil {
+			ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 3*time.Second)
+			defer cancel()
+			_ = s.bucket.Delete(ctx, condemnedPrefix+c.ID) // or it stays, and nothing reads it
+		}
+	}()
 	for {
-		other, etag, err := readCollection(ctx, s.bucket)
-		busy := !other.Done && err == nil
-		if busy {
-			busy, _, err = s.session.alive(ctx, other.Session)
+		previous, etag, err = s.awaitCollection(ctx)
+		if err != nil {
+			return previous, "", err
 		}
-		if busy {
-			err = cmp.Or(ctxio.Sleep(ctx, pollInterval), bucket.ErrPrecondition)
-		} else if err == nil {
-			etag, err = c.write(ctx, s.bucket, etag)
+		etag, err = c.write(ctx, s.bucket, etag)
+		if !errors.Is(err, bucket.ErrPrecondition) {
+			return previous, etag, err
 		}
-		if errors.Is(err, bucket.ErrPrecondition) {
-			continue
+	}
+}
+
+// awaitCollection returns the latest collection and its ETag, once that has ended or its session has died.
+func (s *bucketStore) awaitCollection(ctx context.Context) (collection, string, error) {
+	for {
+		c, etag, err := readCollection(ctx, s.bucket)
+		if err != nil || c.Done {
+			return c, etag, err
 		}
-		return c, func() {
-			ctx, ended := context.WithoutCancel(ctx), c
-			ended.Done = true
-			_, _ = ended.write(ctx, s.bucket, etag) // or it ends with the session
-			_ = s.bucket.Delete(ctx, condemnedPrefix+c.ID, condemnedPrefix+cmp.Or(other.ID, c.ID))
-		}, err
+		alive, _, err := s.session.alive(ctx, c.Session)
+		if err != nil || !alive {
+			return c, etag, err
+		}
+		if err := ctxio.Sleep(ctx, pollInterval); err != nil {
+			return c, "", err
+		}
 	}
 }
 
 // askSessions waits for each live one's answer to a collection. It reports whether any has gone silent of late.
 func (s *bucketStore) askSessions(ctx context.Context, c collection, keep func(digest.Digest)) (silent bool, err error) {
 	sessions, err := s.bucket.List(ctx, sessionsPrefix)
-	if err = cmp.Or(err, s.session.beat(ctx, true)); err != nil {
+	if err != nil {
+		return false, err
+	}
+	if err := s.session.beat(ctx, true); err != nil {
 		return false, err
 	}
 	for _, o := range sessions {
@@ -212,16 +252,29 @@ func (s *bucketStore) askSessions(ctx context.Context, c collection, keep func(d
 
 // removeOrphans removes what is left of the journals of runs that are gone: in the bucket, and in the cache.
 func (s *bucketStore) removeOrphans(ctx context.Context, opts CollectOptions) error {
-	objects, err := s.bucket.List(ctx, journalsPrefix) // first, so that a run which is made meanwhile has nothing in it
-	ids, failed := s.Runs(ctx)
-	if err = cmp.Or(err, failed); err != nil {
+	objects, err := s.bucket.List(ctx, journalsPrefix) // first, so that a run which is made meanwhile has no record in it
+	if err != nil {
 		return err
 	}
 	live := map[string]bool{}
-	for _, id := range ids {
-		if j, err := s.journal(ctx, id); err == nil {
-			live[j.name] = true
-		} else if !errors.Is(err, ErrNoSuchRun) {
+	if err := s.markRuns(ctx, live); err != nil {
+		return err
+	}
+	// A run is held before it exists. One that is let go after this look at its holder exists by the next look at the runs.
+	unsure := false
+	for _, o := range objects {
+		j := &SharedJournal{store: s, name: journalName(o)}
+		if live[j.name] || o.Key != j.holderKey() {
+			continue
+		}
+		unsure = true
+		live[j.name], err = j.held(ctx)
+		if err != nil {
+			return err
+		}
+	}
+	if unsure {
+		if err := s.markRuns(ctx, live); err != nil {
 			return err
 		}
 	}
@@ -231,5 +284,27 @@ func (s *bucketStore) removeOrphans(ctx context.Context, opts CollectOptions) er
 			_ = os.Remove(filepath.Join(s.journalCopies(), entry.Name()))
 		}
 	}
-	return s.bucket.Delete(ctx, keysOf(slices.DeleteFunc(objects, func(o bucket.Object) bool { return live[path.Base(path.Dir(o.Key))] }))...)
+	orphans := slices.DeleteFunc(objects, func(o bucket.Object) bool { return live[journalName(o)] })
+	return s.bucket.Delete(ctx, keysOf(orphans)...)
+}
+
+func journalName(o bucket.Object) string { return path.Base(path.Dir(o.Key)) }
+
+// markRuns adds the name of each run's journal to live.
+func (s *bucketStore) markRuns(ctx context.Context, live map[string]bool) error {
+	ids, err := s.Runs(ctx)
+	if err != nil {
+		return err
+	}
+	for _, id := range ids {
+		j, err := s.journal(ctx, id)
+		if errors.Is(err, ErrNoSuchRun) {
+			continue
+		}
+		if err != nil {
+			return err
+		}
+		live[j.name] = true
+	}
+	return nil
 }

@@ -44,6 +44,8 @@ type SharedJournal struct {
 	err error
 	// copied is how many records the cache has.
 	copied int
+	// last is the highest number that a listing has shown, or zero if there has been none.
+	last int
 }
 
 // ShareRun returns a run's journal. The store must be Shared.
@@ -119,23 +121,39 @@ func (j *SharedJournal) After(ctx context.Context, seq int) ([]Record, error) {
 	return j.read(ctx, seq, false)
 }
 
-// read looks for the next record until there is none. Only a listing would show one beyond a gap.
-func (j *SharedJournal) read(ctx context.Context, after int, list bool) (_ []Record, err error) {
+// list finds the highest number that a record has. The caller holds mu.
+func (j *SharedJournal) list(ctx context.Context) error {
+	objects, err := j.store.bucket.List(ctx, j.prefix()+"0")
+	if err != nil {
+		return err
+	}
+	j.last = 1
+	for _, o := range objects {
+		seq, _ := strconv.Atoi(path.Base(o.Key)) // any other name counts as zero
+		j.last = max(j.last, seq)
+	}
+	return nil
+}
+
+func (j *SharedJournal) listed() bool {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	var last int
-	if err = j.err; err == nil && list {
-		var objects []bucket.Object
-		objects, err = j.store.bucket.List(ctx, j.prefix()+"0")
-		for _, o := range objects {
-			seq, _ := strconv.Atoi(path.Base(o.Key))
-			last = max(last, seq)
-		}
+	return j.last > 0
+}
+
+// read looks for the next record until there is none. Only a listing shows one beyond a gap,
+// and from then on each read reports that gap.
+func (j *SharedJournal) read(ctx context.Context, after int, list bool) ([]Record, error) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	err := j.err
+	if err == nil && list {
+		err = j.list(ctx)
 	}
 	for width, more := 1, true; more && err == nil; width = min(2*width, 32) {
-		more, err = j.fetch(ctx, min(max(width, last-len(j.records)), 32))
+		more, err = j.fetch(ctx, min(max(width, j.last-len(j.records)), 32))
 	}
-	if err == nil && len(j.records) < last {
+	if err == nil && len(j.records) < j.last {
 		err = fault.Newf(ErrDamaged, "journal %s: record %d is damaged: it is missing", j.store.bucket.URL(j.key(len(j.records)+1)), len(j.records)+1)
 	}
 	if len(j.records) > j.copied+j.copied/4+8 && !j.store.uncached {

@@ -130,9 +130,12 @@ func (h *heldJournal) Close() error {
 }
 
 func (s *bucketStore) CreateRun(ctx context.Context, id, recordType string, data json.RawMessage) (Journal, Record, error) {
+	if err := CheckRunID(id); err != nil {
+		return nil, Record{}, err
+	}
 	first := Record{Seq: 1, Time: time.Now().UTC(), Type: recordType, Data: data}
 	line, err := encodeRecord(first)
-	if err = cmp.Or(CheckRunID(id), err); err != nil {
+	if err != nil {
 		return nil, Record{}, err
 	}
 	// It is held before it exists, so that nobody sees it as crashed.
@@ -169,29 +172,29 @@ func (s *bucketStore) HoldRun(ctx context.Context, id string) (Journal, []Record
 }
 
 func (s *bucketStore) ReadRun(ctx context.Context, id string) ([]Record, error) {
-	_, readBefore := s.journals.Load(id)
 	j, err := s.journal(ctx, id)
 	if err != nil {
 		return nil, err
 	}
 	// What gc goes by must have no gap, and a command that follows a run cannot list it at each look.
-	return j.read(ctx, 0, !readBefore || s.uncached)
+	return j.read(ctx, 0, !j.listed() || s.uncached)
 }
 
 func (s *bucketStore) RunHeld(ctx context.Context, id string) (bool, error) {
-	_, readBefore := s.journals.Load(id)
 	j, err := s.journal(ctx, id)
-	if !readBefore {
-		s.journals.Delete(id)
-	}
 	if err != nil {
 		return false, err
 	}
+	return j.held(ctx)
+}
+
+// held reports whether a live session holds the journal.
+func (j *SharedJournal) held(ctx context.Context) (bool, error) {
 	h, _, err := j.holder(ctx)
 	if err != nil {
 		return false, err
 	}
-	alive, _, err := s.session.alive(ctx, h.Session)
+	alive, _, err := j.store.session.alive(ctx, h.Session)
 	return alive, err
 }
 
@@ -220,7 +223,10 @@ func (s *bucketStore) RemoveRun(ctx context.Context, id string) error {
 	s.journals.Delete(id)
 	_ = os.Remove(filepath.Join(s.journalCopies(), j.name)) // there may be none
 	objects, err := s.bucket.List(ctx, j.prefix())
-	return cmp.Or(err, s.bucket.Delete(ctx, keysOf(objects)...))
+	if err != nil {
+		return err
+	}
+	return s.bucket.Delete(ctx, keysOf(objects)...)
 }
 
 func (s *bucketStore) RunDir(id string) string {

@@ -1,7 +1,6 @@
 package state
 
 import (
-	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -228,7 +227,10 @@ func (s *session) pin(ctx context.Context, d digest.Digest) (known bool, err err
 		if free {
 			return known, nil
 		}
-		if err := cmp.Or(ctxio.Sleep(ctx, pollInterval), s.beat(ctx, true)); err != nil {
+		if err := ctxio.Sleep(ctx, pollInterval); err != nil {
+			return false, err
+		}
+		if err := s.beat(ctx, true); err != nil {
 			return false, err
 		}
 	}
