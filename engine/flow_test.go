@@ -71,7 +71,8 @@ steps:
 // Wherever the backend breaks down, resuming gives the same result, and no committed step runs twice.
 func TestBreakdownIsNoVerdict(t *testing.T) {
 	for _, op := range []fake.Op{fake.OpStart, fake.OpExec, fake.OpSnapshot} {
-		for passes, broke := 0, true; broke && passes < 12; passes++ {
+		stopped := 0
+		for passes := range 12 {
 			h := newHarness(t)
 			h.backend.On("judge", judge)
 			for range passes {
@@ -79,10 +80,13 @@ func TestBreakdownIsNoVerdict(t *testing.T) {
 			}
 			h.backend.FailNext(op, container.ErrUnavailable)
 			_, err := h.start(nestedSteps)
-			if broke = err != nil; !broke {
-				break
+			if err == nil && op == fake.OpSnapshot {
+				// A failed check's snapshot is only there to be looked at, so the run goes on without it.
+				wantNoFaultPending(h)
+			} else {
+				testbed.WantErr(t, err, container.ErrUnavailable)
+				stopped++
 			}
-			testbed.WantErr(t, err, container.ErrUnavailable)
 			run := h.ok(h.resume())
 			testbed.Equal(t, "log", h.logFile("after"), "0 c1 c2 c")
 			for _, step := range run.Steps {
@@ -91,6 +95,18 @@ func TestBreakdownIsNoVerdict(t *testing.T) {
 				}
 			}
 		}
+		if stopped == 0 {
+			t.Errorf("no fault of %s stopped the run", op)
+		}
+	}
+}
+
+// wantNoFaultPending fails the test if a fault that was queued has not fired, by running one more step.
+func wantNoFaultPending(h *harness) {
+	h.Helper()
+	_, err := h.Start(h.Context(), h.workflow("steps: [{id: a, run: add a}]"), engine.StartOptions{ID: "next"})
+	if err != nil {
+		h.Errorf("the fault did not fire in the run that it was meant for: %v", err)
 	}
 }
 
