@@ -1,7 +1,6 @@
 package engine
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -82,11 +81,17 @@ func (b *branch) runApprove(ctx context.Context, id string, question *workflow.T
 			refused = fmt.Errorf("%w: %s", refused, comment)
 		}
 		ended.Status, ended.Error = Failed, refused.Error()
-		return cmp.Or(b.end(ctx, ended, asked), stepError(id, &rejection{error: refused}))
+		if err := b.end(ctx, ended, asked); err != nil {
+			return err
+		}
+		return stepError(id, &rejection{error: refused})
 	}
 	var err error
 	ended.Output, err = jsonvalue.Marshal(struct {
 		Comment string `json:"comment"`
 	}{step.Answer.Comment})
-	return cmp.Or(err, b.end(ctx, ended, asked))
+	if err != nil {
+		return err
+	}
+	return b.end(ctx, ended, asked)
 }

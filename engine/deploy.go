@@ -64,7 +64,10 @@ func (b *branch) runDeploy(ctx context.Context, id string, step *workflow.Step) 
 		return fmt.Errorf("step %s: %w", id, err)
 	}
 	ended.Status, ended.Error = Failed, err.Error()
-	return cmp.Or(b.end(ctx, ended, began), stepError(id, err))
+	if err := b.end(ctx, ended, began); err != nil {
+		return err
+	}
+	return stepError(id, err)
 }
 
 func (b *branch) deploy(ctx context.Context, id string, step *workflow.Step) (*deployOutput, error) {

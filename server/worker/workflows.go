@@ -1,7 +1,6 @@
 package worker
 
 import (
-	"cmp"
 	"time"
 
 	"go.temporal.io/sdk/temporal"
@@ -71,14 +70,23 @@ func runFanOut(ctx workflow.Context, j job) error {
 			if err == nil && branch.Next.Again {
 				err = workflow.ExecuteChildWorkflow(ctx, partWorkflow, branch).Get(ctx, &halt)
 			}
-			running, halted, failure = running-1, halted || halt || err != nil, cmp.Or(failure, err)
+			running--
+			if halt || err != nil {
+				halted = true
+			}
+			if failure == nil {
+				failure = err
+			}
 		})
 		if err := workflow.Await(ctx, func() bool { return running < j.Next.Concurrency }); err != nil {
 			return err
 		}
 	}
-	if err := workflow.Await(ctx, func() bool { return running == 0 }); err != nil || halted || j.Branch == j.Next.Branches {
-		return cmp.Or(err, failure)
+	if err := workflow.Await(ctx, func() bool { return running == 0 }); err != nil {
+		return err
+	}
+	if halted || j.Branch == j.Next.Branches {
+		return failure
 	}
 	return workflow.NewContinueAsNewError(ctx, fanOutWorkflow, j)
 }

@@ -2,7 +2,6 @@ package snapshot
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -73,7 +72,11 @@ func WriteLayer(ctx context.Context, blobs state.Blobs, r io.Reader, parents []L
 // cut splits r into parts, and hands each to emit, which then owns it.
 func cut(ctx context.Context, r io.Reader, emit func(*bytes.Buffer)) (err error) {
 	src := &strictReader{r: r}
-	defer func() { err = cmp.Or(src.err, err) }()
+	defer func() {
+		if src.err != nil {
+			err = src.err
+		}
+	}()
 	r = src
 
 	// Most layers are one small part, and need not pay for a chunker.

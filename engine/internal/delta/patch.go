@@ -3,7 +3,6 @@ package delta
 import (
 	"bufio"
 	"bytes"
-	"cmp"
 	"compress/zlib"
 	"crypto/sha1" //nolint:gosec // git's name for content, not a safeguard
 	"encoding/binary"
@@ -116,7 +115,10 @@ func writeFile(w *bufio.Writer, p string, old, current *blob) error {
 	fmt.Fprintf(w, "index %s..%s%s\n", oldID, newID, mode)
 	if !oldIsText || !newIsText {
 		fmt.Fprintln(w, "GIT binary patch")
-		return cmp.Or(writeLiteral(w, current.open()), writeLiteral(w, old.open()))
+		if err := writeLiteral(w, current.open()); err != nil {
+			return err
+		}
+		return writeLiteral(w, old.open())
 	}
 	hunks, err := udiff.ToUnified(from, to, oldText, udiff.Lines(oldText, newText), udiff.DefaultContextLines)
 	fmt.Fprint(w, hunks)
@@ -152,8 +154,10 @@ func writeLiteral(w *bufio.Writer, content *io.SectionReader) error {
 	defer fmt.Fprintln(w)
 	return ctxio.Pipe(func(packed io.Writer) error {
 		zw := zlib.NewWriter(packed)
-		_, err := io.Copy(zw, content)
-		return cmp.Or(err, zw.Close())
+		if _, err := io.Copy(zw, content); err != nil {
+			return err
+		}
+		return zw.Close()
 	}, func(packed io.Reader) error {
 		for {
 			var chunk [len(lengths)]byte
