@@ -59,6 +59,10 @@ func mutate(at string, value any, set func(any), check func(change string)) {
 		check(fmt.Sprintf("%s = %#v", at, other))
 	}
 	set(value)
+	mutateInside(at, value, check)
+}
+
+func mutateInside(at string, value any, check func(change string)) {
 	switch value := value.(type) {
 	case []any:
 		for i, item := range value {
@@ -80,30 +84,69 @@ func mutate(at string, value any, set func(any), check func(change string)) {
 	}
 }
 
+// aboutShape matches the parser's errors that a schema can find too.
+var aboutShape = regexp.MustCompile(`has no key|needs the key|is not for|does one thing|needs at least one|, and this is|` +
+	`must be (a number from|a whole number|true or false, not|a duration)`)
+
+// comparison holds the parser and the schema against each other on one document.
+type comparison struct {
+	t        *testing.T
+	schema   *OutputSchema
+	document map[string]any
+}
+
+// check reports whether the parser takes the document as it is now.
+func (c comparison) check(change string) (valid bool) {
+	data, err := json.Marshal(c.document)
+	testbed.Check(c.t, err)
+	_, byParser := Parse("w.yaml", data)
+	if byParser == nil {
+		if bySchema := c.schema.Check(data); bySchema != nil {
+			c.t.Errorf("%s: only the schema refuses it: %v", change, bySchema)
+		}
+		return true
+	}
+	// A schema cannot hold a number in quotes to a range.
+	if aboutShape.MatchString(byParser.Error()) && !strings.HasSuffix(change, `"7"`) && c.schema.Check(data) == nil {
+		c.t.Errorf("%s: only the parser refuses it: %v", change, byParser)
+	}
+	return false
+}
+
+// Each sandbox and each step is changed in a small workflow of its own, so that the work grows only with the number of keys.
 func TestSchemaAgreesWithTheParser(t *testing.T) {
 	compiler := jsonschema.NewCompiler()
 	source, err := jsonvalue.Parse([]byte(JSONSchema()))
 	testbed.Check(t, err)
 	testbed.Check(t, compiler.AddResource("belay:///schema", source))
 	schema := &OutputSchema{compiled: compiler.MustCompile("belay:///schema")}
-
-	aboutShape := regexp.MustCompile(`has no key|needs the key|is not for|does one thing|needs at least one|, and this is|must be (a number from|a whole number|true or false, not|a duration)`)
-	inQuotes := regexp.MustCompile(`"7"$`) // a schema cannot hold that to a range
 	_, document := everyKey(t)
-	verdicts := map[bool]int{}
-	check := func(change string) {
-		data, err := json.Marshal(document)
-		testbed.Check(t, err)
-		_, byParser := Parse("w.yaml", data)
-		bySchema := schema.Check(data)
-		if verdicts[byParser == nil]++; byParser == nil && bySchema != nil {
-			t.Errorf("%s: only the schema refuses it: %v", change, bySchema)
-		} else if byParser != nil && bySchema == nil && aboutShape.MatchString(byParser.Error()) && !inQuotes.MatchString(change) {
-			t.Errorf("%s: only the parser refuses it: %v", change, byParser)
-		}
+	whole := document.(map[string]any)
+	testbed.Equal(t, "the whole is valid", comparison{t: t, schema: schema, document: whole}.check("as it is"), true)
+
+	// small returns a comparison on a workflow whose only sandbox and step can be replaced.
+	small := func() (c comparison, sandboxes map[string]any, steps []any) {
+		sandboxes = map[string]any{"dev": map[string]any{"image": "alpine"}}
+		steps = []any{map[string]any{"id": "a", "run": "make"}}
+		document := map[string]any{"version": 1, "sandboxes": sandboxes, "steps": steps}
+		return comparison{t: t, schema: schema, document: document}, sandboxes, steps
 	}
-	check("as it is")
-	testbed.Equal(t, "the document is valid", verdicts[true], 1)
-	mutate("", document, func(v any) { document = v }, check)
-	t.Logf("%d changes were valid, and %d were not", verdicts[true], verdicts[false])
+	change := func(c comparison, at string, part any, set func(any)) {
+		set(part)
+		testbed.Equal(t, at+" is valid", c.check(at), true)
+		mutate(at, part, set, func(change string) { c.check(change) })
+	}
+	for name, sandbox := range whole["sandboxes"].(map[string]any) {
+		c, sandboxes, _ := small()
+		change(c, "/sandboxes/"+name, sandbox, func(v any) { sandboxes["dev"] = v })
+	}
+	for i, step := range whole["steps"].([]any) {
+		c, _, steps := small()
+		change(c, fmt.Sprint("/steps/", i), step, func(v any) { steps[0] = v })
+	}
+	c, sandboxes, steps := small()
+	maps.Copy(c.document, whole)
+	c.document["sandboxes"] = sandboxes
+	c.document["steps"] = steps
+	mutateInside("", c.document, func(change string) { c.check(change) })
 }
