@@ -196,10 +196,15 @@ func (b *Backend) find(ctx context.Context, h container.Handle) (*sandbox.Box, e
 
 // Snapshot implements container.Backend. All of a lab's services are paused while it is read.
 func (b *Backend) Snapshot(ctx context.Context, h container.Handle) (container.SnapshotRef, error) {
+	return b.SnapshotUpTo(ctx, h, 0)
+}
+
+// SnapshotUpTo implements container.OversizeSnapshotter.
+func (b *Backend) SnapshotUpTo(ctx context.Context, h container.Handle, maxBytes int64) (container.SnapshotRef, error) {
 	if l := b.labOf(h); l != nil {
-		return l.snapshot(ctx)
+		return l.snapshot(ctx, maxBytes)
 	}
-	return b.singles.Snapshot(ctx, h)
+	return b.singles.SnapshotUpTo(ctx, h, maxBytes)
 }
 
 // Destroy implements container.Backend. It removes a lab's containers, networks and volumes.

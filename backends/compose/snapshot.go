@@ -21,10 +21,10 @@ import (
 	"github.com/belay-run/belay/state/snapshot"
 )
 
-func (l *lab) snapshot(ctx context.Context) (container.SnapshotRef, error) {
+func (l *lab) snapshot(ctx context.Context, maxBytes int64) (container.SnapshotRef, error) {
 	l.saving.Lock()
 	defer l.saving.Unlock()
-	steps, files, err := l.capture(ctx)
+	steps, files, err := l.capture(ctx, maxBytes)
 	if err != nil {
 		return "", err
 	}
@@ -59,7 +59,7 @@ func (l *lab) snapshot(ctx context.Context) (container.SnapshotRef, error) {
 
 // capture reads every tree while every container is paused. Nothing is read
 // until all are, so no service's files show the effect of what another's lack.
-func (l *lab) capture(ctx context.Context) (_ map[*tree]sandbox.Step, _ *snapshot.Lab, err error) {
+func (l *lab) capture(ctx context.Context, maxBytes int64) (_ map[*tree]sandbox.Step, _ *snapshot.Lab, err error) {
 	members := l.memberList()
 	for _, m := range members {
 		defer m.box.Hold()()
@@ -84,7 +84,7 @@ func (l *lab) capture(ctx context.Context) (_ map[*tree]sandbox.Step, _ *snapsho
 	}
 
 	steps := map[*tree]sandbox.Step{}
-	capped := &cappedBlobs{Blobs: l.blobs, limit: cmp.Or(l.manifest.Settings.MaxBytes, l.maxBytes)}
+	capped := &cappedBlobs{Blobs: l.blobs, limit: cmp.Or(maxBytes, l.manifest.Settings.MaxBytes, l.maxBytes)}
 	err = each(l.trees, func(t *tree) error {
 		step, err := t.chain.Capture(ctx, capped, t.source(), 0, func() {})
 		if tooLarge, ok := errors.AsType[*container.SnapshotTooLargeError](err); ok {

@@ -1,6 +1,7 @@
 package sandbox
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -25,7 +26,20 @@ type history struct {
 	chain Chain
 }
 
+// SnapshotUpTo implements container.OversizeSnapshotter.
+func (b *Backend) SnapshotUpTo(ctx context.Context, h container.Handle, maxBytes int64) (container.SnapshotRef, error) {
+	box, err := b.box(h)
+	if err != nil {
+		return "", err
+	}
+	return box.snapshotUpTo(ctx, cmp.Or(maxBytes, box.history.maxBytes))
+}
+
 func (b *Box) snapshot(ctx context.Context) (container.SnapshotRef, error) {
+	return b.snapshotUpTo(ctx, b.history.maxBytes)
+}
+
+func (b *Box) snapshotUpTo(ctx context.Context, maxBytes int64) (container.SnapshotRef, error) {
 	ctx, done, err := b.use(ctx)
 	if err != nil {
 		return "", err
@@ -35,7 +49,7 @@ func (b *Box) snapshot(ctx context.Context) (container.SnapshotRef, error) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 
-	step, err := b.capture(ctx)
+	step, err := b.capture(ctx, maxBytes)
 	if err != nil {
 		return "", err
 	}
@@ -55,7 +69,7 @@ func (b *Box) snapshot(ctx context.Context) (container.SnapshotRef, error) {
 }
 
 // capture freezes the sandbox for as long as its files are being read.
-func (b *Box) capture(ctx context.Context) (Step, error) {
+func (b *Box) capture(ctx context.Context, maxBytes int64) (Step, error) {
 	release := b.Hold()
 	thaw, err := b.machine.Freeze(ctx)
 	if err != nil {
@@ -67,7 +81,7 @@ func (b *Box) capture(ctx context.Context) (Step, error) {
 		return thaw()
 	})
 	h := &b.history
-	step, err := h.chain.Capture(ctx, h.blobs, b.machine.Files(), h.maxBytes, func() { _ = resume() })
+	step, err := h.chain.Capture(ctx, h.blobs, b.machine.Files(), maxBytes, func() { _ = resume() })
 	return step, errors.Join(err, resume())
 }
 
