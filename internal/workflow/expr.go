@@ -79,6 +79,8 @@ type Expr struct {
 	program *vm.Program
 	// result is the type of its value, as far as that is known before it runs.
 	result reflect.Type
+	// names has those that it reads, such as inputs and steps.
+	names map[string]bool
 }
 
 // Eval computes the expression's value, with its numbers as jsonvalue.Plain has them. Its error is an *Error.
@@ -160,11 +162,12 @@ func (e *Expr) compile(v visible) error {
 	if err != nil {
 		return err
 	}
-	check := referenceCheck{visible: v}
+	check := referenceCheck{visible: v, names: map[string]bool{}}
 	ast.Walk(&tree.Node, &check)
 	if check.err != nil {
 		return check.err
 	}
+	e.names = check.names
 	// A resumed run must decide as the first would have, so there is no clock.
 	options := []expr.Option{expr.Env(&Scope{}), expr.DisableBuiltin("now")}
 	// Types are checked on the expression as it is, since the calls that keepingNumbers adds would hide them.
@@ -200,7 +203,9 @@ func exprNames[T any]() (names []string) {
 // referenceCheck finds the first use of something that is not visible.
 type referenceCheck struct {
 	visible
-	err error
+	// names collects all that are used.
+	names map[string]bool
+	err   error
 }
 
 func (c *referenceCheck) Visit(n *ast.Node) {
@@ -209,6 +214,7 @@ func (c *referenceCheck) Visit(n *ast.Node) {
 	}
 	switch n := (*n).(type) {
 	case *ast.IdentifierNode:
+		c.names[n.Value] = true
 		switch {
 		case n.Value == "$env":
 			c.err = errors.New("$env is not available")

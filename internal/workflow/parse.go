@@ -60,6 +60,7 @@ func (p *parse) workflow(root *node) {
 		"name":    func(n *node) { p.w.Name = p.literal(n, "name") },
 		"inputs":  func(n *node) { p.entries(n, "inputs", p.input) },
 		"budget":  p.budget,
+		"shell":   func(n *node) { p.w.Shell = p.shell(n) },
 		"secrets": func(n *node) { p.items(n, "secrets", p.secret) },
 	}, "version", "sandboxes", "steps")
 

@@ -17,7 +17,7 @@ func (p *parse) sandbox(key, n *node, v visible) {
 	required := "image"
 	if n.get("compose") != nil {
 		s.Spec.Compose, required = lab, "compose"
-		p.exclude(n, "a lab, which has compose", "image", "entrypoint", "command")
+		p.exclude(n, "a lab, which has compose", "image", "entrypoint", "command", "setup")
 	} else {
 		s.Spec.Workdir = "/workspace"
 		p.exclude(n, "a sandbox without compose", "service", "profiles", "env_file")
@@ -35,6 +35,7 @@ func (p *parse) sandbox(key, n *node, v visible) {
 		"command":    func(n *node) { s.Spec.Cmd = p.literals(n, "command") },
 		"env":        func(n *node) { s.Env = p.env(n, v) },
 		"copy":       func(*node) {}, // needs the workdir
+		"setup":      func(n *node) { s.Setup = p.setup(n, s, v) },
 		"resources":  func(n *node) { s.Spec.Resources = p.resources(n) },
 		"network":    func(n *node) { s.Spec.Network = p.network(n) },
 		"snapshot":   func(n *node) { p.snapshot(n, s) },

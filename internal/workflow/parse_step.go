@@ -29,10 +29,10 @@ func (p *parse) steps(n *node, what string, v visible) (steps []*Step) {
 }
 
 // stepKinds are the keys of which a step has exactly one.
-var stepKinds = []string{"run", "agent", "gate", "foreach", "parallel", "approve", "deploy"}
+var stepKinds = []string{"run", "agent", "service", "gate", "foreach", "parallel", "approve", "deploy"}
 
 func (p *parse) step(n *node, v visible) *Step {
-	s := &Step{Retry: Retry{Attempts: 1}}
+	s := &Step{Retry: Retry{Attempts: 1}, Shell: p.w.Shell}
 	if !p.is(n, mapping, "a step") {
 		return s
 	}
@@ -60,14 +60,22 @@ func (p *parse) step(n *node, v visible) *Step {
 		p.commandKeys(n, s, v, keys)
 		p.agentKeys(n, s, v, keys)
 		what, required = "a step with agent", append(required, "prompt")
+	case "service":
+		what = "a step with service"
+		p.serviceKeys(n, s, v, keys)
 	default:
 		p.commandKeys(n, s, v, keys)
+		keys["shell"] = func(n *node) { s.Shell = p.shell(n) }
 		for _, kind := range stepKinds { // so that a slip in one of them is recognised
-			keys[kind] = func(n *node) { s.Run = p.script(n) }
+			keys[kind] = func(n *node) { s.Run = p.script(n, "run") }
 		}
 		required = append(required, "run")
 	}
 	p.fields(n, what, keys, required...)
+	p.checkOneInterpreter(n, s.Run)
+	if s.Serves != nil {
+		p.checkServiceEnv(s.Env)
+	}
 	return s
 }
 
@@ -117,16 +125,16 @@ func (p *parse) in(step *node, s *Step) *Sandbox {
 
 var embedded = regexp.MustCompile(`\$\{\{\s*([^\n]{0,80}?)\s*(\}\}|\n|$)|\$\{\{`)
 
-func (p *parse) script(n *node) string {
+func (p *parse) script(n *node, key string) string {
 	if match := embedded.FindStringSubmatch(n.text); match != nil {
-		p.fail(n.pos, "run cannot hold ${{ }}, since the value would become shell code; pass it in a variable:\n"+
-			"    env: {VALUE: %q}\n    run: echo \"$VALUE\"", "${{ "+match[1]+" }}")
+		p.fail(n.pos, "%s cannot hold ${{ }}, since the value would become shell code; pass it in a variable:\n"+
+			"    env: {VALUE: %q}\n    run: echo \"$VALUE\"", key, "${{ "+match[1]+" }}")
 		return n.text
 	}
 	if len(n.text) > maxScriptBytes {
-		p.fail(n.pos, "run takes %d bytes, and Linux allows less than 128 KiB; copy the script in as a file", len(n.text))
+		p.fail(n.pos, "%s takes %d bytes, and Linux allows less than 128 KiB; copy the script in as a file", key, len(n.text))
 	}
-	return p.literal(n, "run")
+	return p.literal(n, key)
 }
 
 func (p *parse) retry(n *node, r *Retry) {

@@ -1,6 +1,7 @@
 package workflow
 
 import (
+	"slices"
 	"strings"
 
 	"github.com/belay-run/belay/internal/jsonvalue"
@@ -19,6 +20,21 @@ type Template struct {
 
 // Constant returns the text of a template that has no expressions.
 func (t *Template) Constant() (string, bool) { return t.Source, len(t.texts) == 1 }
+
+// UsesResults reports whether the template depends on the run so far, and not only on its inputs and secrets.
+func (t *Template) UsesResults() bool { return t.uses("steps", "gate", "item", "index") }
+
+func (t *Template) usesSecrets() bool { return t.uses("secrets") }
+
+func (t *Template) uses(names ...string) bool {
+	for _, e := range t.exprs {
+		// An expression is nil after an error.
+		if e != nil && slices.ContainsFunc(names, func(name string) bool { return e.names[name] }) {
+			return true
+		}
+	}
+	return false
+}
 
 // Render fills the template in. Strings stand as they are, and other values as JSON.
 func (t *Template) Render(scope *Scope) (string, error) {

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"iter"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/belay-run/belay/container"
@@ -21,7 +22,9 @@ type Workflow struct {
 	Secrets []Secret
 	Budget  Budget
 	// Env is set for every step.
-	Env       map[string]*Template
+	Env map[string]*Template
+	// Shell is the default for steps and setups.
+	Shell     Shell
 	Sandboxes []*Sandbox
 	Steps     []*Step
 }
@@ -72,6 +75,22 @@ type Sandbox struct {
 	Spec container.ContainerSpec
 	// NoSnapshots is set by "snapshot: false".
 	NoSnapshots bool
+	// Setup is nil for a sandbox that has none.
+	Setup *Setup
+}
+
+// Setup is a script that runs on a sandbox's image before anything else, and whose result later runs use again.
+type Setup struct {
+	// Step has the script, its shell, variables, user and timeout.
+	Step
+	// Files are all of the host's that the script has.
+	Files []SetupFile
+}
+
+// SetupFile is a file, a directory or a pattern, relative to the workflow's file.
+type SetupFile struct {
+	Pattern string
+	Pos     Pos
 }
 
 // Copy brings a file or directory of the host into a sandbox.
@@ -99,18 +118,27 @@ type Step struct {
 	// The rest is for steps that have Run or Agent.
 
 	Agent *Agent
+	// Serves is set if Run is a service: a process that goes on after its step.
+	Serves *Serves
 	// Sandbox names where the step runs, and Service, at ServicePos, where in a lab if not in its default one.
 	Sandbox, Service string
 	ServicePos       Pos
 	Run              string
+	Shell            Shell
 	Env              map[string]*Template
 	User, Workdir    string
 	Copy             []Copy
-	// Timeout is zero for no limit. It applies to each attempt.
+	// Timeout is zero for no limit. It applies to each attempt or, for a service, to each wait until it is ready.
 	Timeout      time.Duration
 	Retry        Retry
 	Capture      []string
 	OutputSchema *OutputSchema
+}
+
+// Serves has what only a service step has.
+type Serves struct {
+	// Ready is a script that exits with 0 once the service can be used. It may be empty.
+	Ready string
 }
 
 // Agent is a coding agent's turn.
@@ -192,6 +220,38 @@ func flatten(all, steps []*Step) []*Step {
 		}
 	}
 	return all
+}
+
+// StepAt returns the step of a run that has an ID such as fix/2/edit, or nil.
+func (w *Workflow) StepAt(id string) *Step { return stepAt(w.Steps, strings.Split(id, "/")) }
+
+// stepAt follows a step's path, in which every other name is that of an attempt or a branch.
+func stepAt(steps []*Step, path []string) *Step {
+	i := slices.IndexFunc(steps, func(s *Step) bool { return s.ID == path[0] })
+	if i < 0 {
+		return nil
+	}
+	step := steps[i]
+	switch {
+	case len(path) == 1:
+		return step
+	case len(path) == 2:
+		return nil
+	case step.Gate != nil:
+		return stepAt(slices.Concat(step.Gate.Do, step.Gate.Check), path[2:])
+	case step.FanOut != nil:
+		return stepAt(step.FanOut.stepsOf(path[1]), path[2:])
+	}
+	return nil
+}
+
+func (f *FanOut) stepsOf(branch string) []*Step {
+	for _, b := range f.Branches {
+		if b.Name == branch {
+			return b.Steps
+		}
+	}
+	return f.Do
 }
 
 // Copies returns every copy in the workflow.

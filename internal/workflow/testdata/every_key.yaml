@@ -4,6 +4,7 @@ x-anything: {at: all}
 inputs: {word: {type: string, description: Any, default: some}}
 secrets: [PLAIN, {name: BOUND, hosts: [example.com]}]
 env: {A: b}
+shell: bash
 budget: {usd: 1.5, tokens: 1000}
 sandboxes:
   dev:
@@ -14,6 +15,7 @@ sandboxes:
     command: [-i]
     env: {B: c}
     copy: {from: to}
+    setup: {run: make deps, files: [go.mod], shell: sh, env: {E: f}, user: root, timeout: 10m}
     resources: {cpus: 0.5, memory: 1GiB, pids: 100}
     network: {allow: [example.com]}
     snapshot: {exclude: [/tmp], max_size: 1GiB}
@@ -23,6 +25,7 @@ steps:
     if: "true"
     in: dev
     run: make
+    shell: sh
     env: {C: d}
     user: root
     workdir: sub
@@ -31,6 +34,7 @@ steps:
     retry: {attempts: 2, backoff: 1s}
     capture: [log]
     output_schema: {}
+  - {id: db, in: dev, shell: bash, service: {run: postgres, ready: pg_isready, timeout: 30s}}
   - {id: ask, in: dev, agent: claude, prompt: Hello, model: any, args: [-v], continue: true, price: {input: 1, cached_input: 0.1, output: 5}}
   - {id: gate, gate: {attempts: 2, reset: true, do: [{id: a, approve: Sure}], check: [{id: b, approve: Sure}]}}
   - {id: each, foreach: {items: [1], concurrency: 2, pick: index, do: [{id: a, approve: Sure}]}}
