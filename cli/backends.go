@@ -101,6 +101,9 @@ func (a *app) withEngine(run func(context.Context, *engine.Engine, []string) err
 	}
 }
 
+// defaultSnapshotCap is the snapshot.max_size of a sandbox that sets none. It is well above what an install adds.
+const defaultSnapshotCap = 10 << 30
+
 type backends struct {
 	*app
 	store *state.Store
@@ -161,7 +164,8 @@ func (b backends) local(req engine.BackendRequest) (engine.Backend, error) {
 			return nil, err
 		}
 	}
-	sandboxes, err := local.New(b.store.Dir(), req.Label, b.store.Blobs(), local.WithWarnings(b.progress.warn), local.WithEgress(req.Egress))
+	sandboxes, err := local.New(b.store.Dir(), req.Label, b.store.Blobs(),
+		local.WithWarnings(b.progress.warn), local.WithEgress(req.Egress), local.WithSnapshotMaxBlobBytes(defaultSnapshotCap))
 	if err != nil {
 		return nil, err
 	}
@@ -191,7 +195,7 @@ func (b backends) docker(ctx context.Context, req engine.BackendRequest) (engine
 func (b backends) compose(cli *client.Client, req engine.BackendRequest) (*compose.Backend, error) {
 	opts := []compose.Option{
 		compose.WithWarnings(b.progress.warn), compose.WithSecrets(req.Secrets), compose.WithKey(b.store.Key),
-		compose.WithEgress(req.Egress), compose.WithRuntime(req.Runtime),
+		compose.WithEgress(req.Egress), compose.WithRuntime(req.Runtime), compose.WithSnapshotMaxBlobBytes(defaultSnapshotCap),
 	}
 	if req.HostAccess {
 		opts = append(opts, compose.WithHostAccess())
@@ -200,7 +204,7 @@ func (b backends) compose(cli *client.Client, req engine.BackendRequest) (*compo
 }
 
 func (b backends) fake(req engine.BackendRequest) (engine.Backend, error) {
-	backend, err := fake.New(req.Label, b.store.Blobs())
+	backend, err := fake.New(req.Label, b.store.Blobs(), fake.WithSnapshotMaxBlobBytes(defaultSnapshotCap))
 	if err != nil {
 		return nil, err
 	}

@@ -21,6 +21,9 @@ func attemptName(e *engine.Event) string {
 	return e.Step
 }
 
+// announcedKinds are those of the steps whose start is shown.
+var announcedKinds = []engine.Kind{engine.KindRun, engine.KindAgent, engine.KindService, engine.KindSetup, engine.KindDeploy}
+
 // observe shows an event of a run.
 func (p *progress) observe(e engine.Event) {
 	switch e.Kind {
@@ -36,7 +39,7 @@ func (p *progress) observe(e engine.Event) {
 	case engine.EventWarning:
 		p.warn(e.Message)
 	case engine.EventStepStarted:
-		if e.StepKind == engine.KindRun || e.StepKind == engine.KindAgent || e.StepKind == engine.KindDeploy {
+		if slices.Contains(announcedKinds, e.StepKind) {
 			p.line(cyan, "▸ "+attemptName(&e))
 			p.running = append(p.running, e.Step)
 			p.showRunning()
@@ -126,6 +129,7 @@ func (p *progress) stepEnded(e *engine.Event) {
 		p.line(dim, fmt.Sprintf("- %s skipped", e.Step))
 	default:
 		reason, _, _ := strings.Cut(cmp.Or(e.Message, string(e.Status)), ";") // the remedy follows, if the run stops here
+		reason, _, _ = strings.Cut(reason, "\n")
 		p.line(red, fmt.Sprintf("✗ %s (%s): %s", e.Step, brief(e.Took), reason))
 	}
 }

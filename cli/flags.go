@@ -62,6 +62,7 @@ func (f *optionFlags) add(a *app, cmd *cobra.Command, backendDefault string) {
 	flags := cmd.Flags()
 	flags.StringVar(&f.Runtime, "runtime", "", "run sandboxes on Docker under the runtime of this `name`, such as gVisor's runsc")
 	flags.BoolVar(&f.HostAccess, "allow-host-access", false, "let Compose files reach into this machine: privileged, host namespaces, bind mounts anywhere")
+	flags.BoolVar(&f.NoCache, "no-cache", false, "run each sandbox's setup, even if an earlier run has left its result")
 	flags.StringVar(&f.maxSize, "max-snapshot-size", "", "replace every sandbox's snapshot.max_size with this `size`, such as 2GiB")
 	flags.Float64Var(&f.Budget.USD, "budget-usd", 0, "stop once the run's agents have cost this many `dollars` in all")
 	flags.Int64Var(&f.Budget.Tokens, "budget-tokens", 0, "stop once the run's agents have used this many `tokens` in all")

@@ -167,6 +167,13 @@ func (w *withLabs) Snapshot(ctx context.Context, h container.Handle) (container.
 	return w.of(h).Snapshot(ctx, h)
 }
 
+func (w *withLabs) SnapshotUpTo(ctx context.Context, h container.Handle, maxBytes int64) (container.SnapshotRef, error) {
+	if _, lab := w.isLab.Load(h.ID); lab {
+		return w.labs.SnapshotUpTo(ctx, h, maxBytes)
+	}
+	return w.Backend.SnapshotUpTo(ctx, h, maxBytes)
+}
+
 func (w *withLabs) Destroy(ctx context.Context, h container.Handle) error {
 	return w.of(h).Destroy(ctx, h)
 }

@@ -87,7 +87,7 @@ func (a *attempt) runAgent(ctx context.Context) error {
 			recorded = recorded.Plus(more)
 		}
 	}
-	err = a.exec(ctx, turn.Cmd, ctxio.WriterFunc(func(p []byte) (int, error) {
+	stdout := ctxio.WriterFunc(func(p []byte) (int, error) {
 		// The request that passes the budget may be the turn's last, and work that is
 		// done is worth keeping. So it is the request after it that stops the agent.
 		wasOver, before := a.checkBudget() != nil, recorded
@@ -96,7 +96,8 @@ func (a *attempt) runAgent(ctx context.Context) error {
 			return 0, a.checkBudget()
 		}
 		return len(p), cmp.Or(recordErr, a.log.failure())
-	}))
+	})
+	a.ended.ExitCode, err = a.target().run(ctx, turn.Cmd, stdout, a.log)
 	turn.Flush()
 	account()
 
@@ -106,7 +107,7 @@ func (a *attempt) runAgent(ctx context.Context) error {
 	case turn.OverBudget:
 		return cmp.Or(a.checkBudget(), fault.Newf(ErrOverBudget, "%s stopped at the run's budget of $%.2f", name, a.attached.Budget.USD))
 	case exitCode != nil && *exitCode == 127:
-		return failf("%s is not on the sandbox's PATH; use an image that has it, or install it in an earlier step", name)
+		return failf("%s is not on the sandbox's PATH; use an image that has it, or install it in the sandbox's setup", name)
 	case turn.Failure != "" && (err == nil || errors.Is(err, ErrFailed)):
 		return failf("%s reported: %.2000s", name, a.mask.String(turn.Failure))
 	case err != nil || !turn.Finished && a.attached.Simulated:

@@ -15,17 +15,20 @@ import (
 )
 
 // branch is a sequence of steps, with the results and files that it has so far.
-// Its maps of files and conversations are replaced, never changed.
+// Its files, conversations and services are replaced, never changed.
 type branch struct {
 	*execution
 	scope *workflow.Scope
 	// files has the last committed snapshot of each sandbox that a step has run in.
 	files         snapshots
 	conversations conversations
+	services      services
 	live          map[string]*liveSandbox
 	concurrent    bool
 	// confined is set inside a fan-out that this process runs by itself.
 	confined bool
+	// mending is set for the steps that a gate runs after a check has failed, and which may mend what is broken.
+	mending bool
 }
 
 func inputScope(inputs map[string]json.RawMessage) *workflow.Scope {
@@ -63,7 +66,11 @@ func (b *branch) onFork(ctx context.Context, fn func(*branch) error) error {
 }
 
 // adopt goes on from the files of a committed step.
-func (b *branch) adopt(step *Step) { b.files, b.conversations = step.Snapshots, step.conversations }
+func (b *branch) adopt(step *Step) {
+	b.files = step.Snapshots
+	b.conversations = step.conversations
+	b.services = step.services
+}
 
 // runSteps runs the steps, inside the one with the ID parent, that are not yet committed.
 func (b *branch) runSteps(ctx context.Context, parent string, steps []*workflow.Step) error {
@@ -72,7 +79,10 @@ func (b *branch) runSteps(ctx context.Context, parent string, steps []*workflow.
 		if committed := b.step(id).Status.committed(); committed && b.around(id) {
 			return &partEnded{}
 		} else if !committed {
-			if err := cmp.Or(ctx.Err(), b.draining()); err != nil {
+			if err := ctx.Err(); err != nil {
+				return err
+			}
+			if err := b.draining(); err != nil {
 				return err
 			}
 			if err := b.traceStep(ctx, id, step); err != nil {
@@ -109,6 +119,8 @@ func (b *branch) runStep(ctx context.Context, id string, step *workflow.Step) er
 		return b.runApprove(ctx, id, step.Approve)
 	case step.Deploy != nil:
 		return b.runDeploy(ctx, id, step)
+	case step.Serves != nil:
+		b.services = b.services.without(b.wf, step)
 	}
 	return b.runCommand(ctx, id, step)
 }
@@ -116,6 +128,7 @@ func (b *branch) runStep(ctx context.Context, id string, step *workflow.Step) er
 // begin records that a step starts from the branch's files, and returns the record's number.
 func (b *branch) begin(ctx context.Context, started *stepStarted) (seq int, err error) {
 	started.Attempt, started.From = b.step(started.Step).failures+1, b.files
+	started.Services = b.services
 	if seq, err = b.record(ctx, started); err == nil {
 		b.emit(Event{Kind: EventStepStarted, Step: started.Step, StepKind: started.Kind, Attempt: started.Attempt, Concurrent: b.concurrent})
 	}
@@ -124,7 +137,7 @@ func (b *branch) begin(ctx context.Context, started *stepStarted) (seq int, err 
 
 // ending returns a record for a step that ends with the branch's files.
 func (b *branch) ending(id string, status Status) *stepEnded {
-	return &stepEnded{Step: id, Status: status, Snapshots: b.files, Conversations: b.conversations}
+	return &stepEnded{Step: id, Status: status, Snapshots: b.files, Conversations: b.conversations, Services: b.services}
 }
 
 func (b *branch) end(ctx context.Context, ended *stepEnded, began time.Time) error {
@@ -167,7 +180,9 @@ func (b *branch) composite(ctx context.Context, started *stepStarted, run func()
 	case err == nil:
 		return b.end(ctx, ended, began)
 	case errors.Is(err, ErrFailed) && !b.around(id):
-		return cmp.Or(b.end(ctx, &stepEnded{Step: id, Status: Failed, Error: err.Error()}, began), err)
+		if failed := b.end(ctx, &stepEnded{Step: id, Status: Failed, Error: err.Error()}, began); failed != nil {
+			return failed
+		}
 	}
 	return err
 }

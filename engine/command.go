@@ -7,7 +7,6 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
-	"io"
 	"maps"
 	"strconv"
 	"time"
@@ -36,7 +35,10 @@ func (b *branch) runCommand(ctx context.Context, id string, step *workflow.Step)
 			return stepError(id, err)
 		}
 		b.busy("waiting %s to retry %s", backoff, id)
-		if err := cmp.Or(b.draining(), ctxio.Sleep(ctx, backoff)); err != nil {
+		if err := b.draining(); err != nil {
+			return err
+		}
+		if err := ctxio.Sleep(ctx, backoff); err != nil {
 			return err
 		}
 	}
@@ -55,6 +57,8 @@ type attempt struct {
 
 	log   *logWriter
 	ended *stepEnded
+	// overCap is what stops the run once the attempt is committed, if its snapshot passed the size cap.
+	overCap error
 }
 
 func (b *branch) newAttempt(ctx context.Context, id string, step *workflow.Step) (*attempt, error) {
@@ -68,17 +72,26 @@ func (b *branch) newAttempt(ctx context.Context, id string, step *workflow.Step)
 		}
 	}
 	past := b.step(id)
-	a := &attempt{branch: b, id: id, spec: step, last: past.failures-past.spent+1 >= step.Retry.Attempts, env: map[string]string{
-		"BELAY_RUN_ID": b.run.ID, "BELAY_STEP_ID": id, "BELAY_ATTEMPT": strconv.Itoa(past.failures + 1),
-		"BELAY_OUTPUT": outputFile, "BELAY_IDEMPOTENCY_KEY": b.idempotencyKey(id),
-	}}
-	maps.Copy(a.env, b.secrets.shown)
-	maps.Copy(a.env, own)
+	a := &attempt{branch: b, id: id, spec: step, last: past.failures-past.spent+1 >= step.Retry.Attempts, env: b.stepEnv(id, own)}
 	if a.live, err = b.sandbox(ctx, step.Sandbox); err != nil {
 		return nil, err
 	}
 	a.handle = inService(a.live.handle, step.Service)
 	return a, nil
+}
+
+// stepEnv returns all of a step's variables, given those of the workflow and the step.
+func (x *execution) stepEnv(id string, own map[string]string) map[string]string {
+	env := map[string]string{
+		"BELAY_RUN_ID":          x.run.ID,
+		"BELAY_STEP_ID":         id,
+		"BELAY_ATTEMPT":         strconv.Itoa(x.step(id).failures + 1),
+		"BELAY_OUTPUT":          outputFile,
+		"BELAY_IDEMPOTENCY_KEY": x.idempotencyKey(id),
+	}
+	maps.Copy(env, x.secrets.shown)
+	maps.Copy(env, own)
+	return env
 }
 
 func (x *execution) idempotencyKey(step string) string {
@@ -94,44 +107,105 @@ func inService(h container.Handle, service string) container.Handle {
 
 // try records the attempt's start and its end. If the step itself failed, the error is an ErrFailed.
 func (a *attempt) try(ctx context.Context) error {
-	began, kind, work := time.Now(), KindRun, a.runScript
-	if a.spec.Agent != nil {
-		kind, work = KindAgent, a.runAgent
-	}
-	seq, err := a.begin(ctx, &stepStarted{Step: a.id, Kind: kind, Title: a.title, Sandbox: a.live.Name, Service: a.spec.Service})
+	began := time.Now()
+	seq, err := a.begin(ctx, &stepStarted{Step: a.id, Kind: a.kind(), Title: a.title, Sandbox: a.live.Name, Service: a.spec.Service})
 	if err != nil {
 		return err
 	}
-	a.log, a.ended, a.live.ref = a.newLog(a.id, seq), a.ending(a.id, Succeeded), ""
+	a.log = a.newLog(a.id, seq)
 	defer a.log.close()
+	a.ended = a.ending(a.id, Succeeded)
+	a.live.ref = ""
 	stopSharing := a.shareLog(ctx, a.log, seq)
 	stopListening := a.network.listen(a.handle.ID, a.log)
 
-	if err = a.copyIn(ctx, a.handle, a.spec.Copy); err == nil {
-		err = work(ctx)
-	}
-	// The command's work is done and perhaps paid for, so an interrupt now waits for the commit.
-	finishing := context.WithoutCancel(ctx)
-	if err == nil {
-		err = a.collect(finishing, a.ended)
-	}
-	if err == nil {
-		a.ended.Snapshots, err = a.save(finishing, a.live)
-	}
-	if err != nil {
-		a.fail(ctx, err)
+	failure := a.work(ctx)
+	if failure != nil {
+		a.fail(ctx, failure)
 	}
 	stopListening()
 
-	var failed error
-	if a.ended.Log, failed = a.log.store(finishing); failed == nil {
-		failed = a.end(ctx, a.ended, began)
-	}
-	if stopSharing(failed == nil); failed != nil {
-		return failed
+	err = a.commit(ctx, began)
+	stopSharing(err == nil)
+	if err != nil {
+		return err
 	}
 	a.log.remove()
-	return err
+	if failure != nil {
+		return failure
+	}
+	return a.overCap
+}
+
+func (a *attempt) kind() Kind {
+	switch {
+	case a.spec.Agent != nil:
+		return KindAgent
+	case a.spec.Serves != nil:
+		return KindService
+	}
+	return KindRun
+}
+
+// work does all that the attempt does in its sandbox, and fills in its record.
+func (a *attempt) work(ctx context.Context) error {
+	a.declareEntrypoint(ctx)
+	if err := a.ensureServices(ctx); err != nil {
+		return err
+	}
+	if err := a.copyIn(ctx, a.handle, a.spec.Copy); err != nil {
+		return err
+	}
+	err := a.execute(ctx)
+	if errors.Is(err, ErrFailed) {
+		return a.blameServices(ctx, err)
+	}
+	if err != nil {
+		return err
+	}
+
+	// The command's work is done and perhaps paid for, so an interrupt now waits for the commit.
+	finishing := context.WithoutCancel(ctx)
+	if a.spec.Serves == nil {
+		if err := a.collect(finishing, a.ended); err != nil {
+			return err
+		}
+	}
+	return a.saveFiles(finishing)
+}
+
+func (a *attempt) execute(ctx context.Context) error {
+	switch a.kind() {
+	case KindAgent:
+		return a.runAgent(ctx)
+	case KindService:
+		return a.runService(ctx)
+	default:
+		return a.runScript(ctx)
+	}
+}
+
+func (a *attempt) saveFiles(ctx context.Context) error {
+	if a.live.NoSnapshots {
+		return nil
+	}
+	saved, err := a.saveWork(ctx, a.live.handle)
+	if err != nil {
+		return err
+	}
+	a.live.ref = saved.ref
+	a.overCap = saved.overCap
+	a.ended.Snapshots = with(a.files, a.live.Name, saved.ref)
+	a.ended.Unsaved = a.findUnsaved(ctx, a.handle, a.live.declared[a.handle.Service])
+	return nil
+}
+
+// commit stores the attempt's log and records its end, even after ctx has ended.
+func (a *attempt) commit(ctx context.Context, began time.Time) (err error) {
+	if a.ended.Log, err = a.log.store(context.WithoutCancel(ctx)); err != nil {
+		return err
+	}
+	return a.end(ctx, a.ended, began)
 }
 
 // fail turns the attempt's record into that of a failure.
@@ -153,50 +227,14 @@ func (a *attempt) runScript(ctx context.Context) error {
 	if err := a.clearOutput(ctx); err != nil {
 		return err
 	}
-	err := a.exec(ctx, container.Cmd{Run: a.spec.Run, Env: a.env}, a.log.stream(container.Stdout))
+	var err error
+	a.ended.ExitCode, err = a.target().runScript(ctx, a.log)
 	if errors.Is(err, ErrFailed) {
-		return &rejection{err, a.log.tail.String()}
+		return &rejection{error: err, output: a.log.tail.String()}
 	}
 	return err
 }
 
-var errTimedOut = errors.New("timed out")
-
-// exec runs a command, and fails unless it exits with 0. An error from stdout stops it.
-func (a *attempt) exec(ctx context.Context, cmd container.Cmd, stdout io.Writer) error {
-	running, stop := context.WithCancelCause(ctx)
-	defer stop(nil)
-	if a.spec.Timeout > 0 {
-		defer time.AfterFunc(a.spec.Timeout, func() { stop(errTimedOut) }).Stop()
-	}
-	cmd.User, cmd.Workdir = a.spec.User, a.spec.Workdir
-	chunks, results, err := a.backend.Exec(running, a.handle, cmd)
-	result := container.ExecResult{Err: err}
-	if err == nil {
-		to := map[container.Stream]io.Writer{container.Stdout: stdout, container.Stderr: a.log.stream(container.Stderr)}
-		for chunk := range chunks {
-			if _, err := to[chunk.Stream].Write(chunk.Data); err != nil {
-				stop(err)
-			}
-		}
-		result = <-results
-	}
-	switch logErr, cause := a.log.flush(), context.Cause(running); {
-	case logErr != nil:
-		return logErr
-	case result.Err != nil && errors.Is(cause, errTimedOut):
-		return failf("timed out after %s", a.spec.Timeout)
-	case result.Err != nil && errors.Is(cause, ErrOverBudget):
-		return cause
-	case result.Err != nil:
-		return result.Err
-	}
-	a.ended.ExitCode = &result.ExitCode
-	switch {
-	case result.OOMKilled:
-		return failf("out of memory (exit status %d); raise the sandbox's resources.memory", result.ExitCode)
-	case result.ExitCode != 0:
-		return failf("exit status %d", result.ExitCode)
-	}
-	return nil
+func (a *attempt) target() target {
+	return target{backend: a.backend, handle: a.handle, step: a.spec, env: a.env, warn: a.warn}
 }

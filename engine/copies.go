@@ -55,7 +55,7 @@ func (e *Engine) packCopies(ctx context.Context, wf *workflow.Workflow, scope *w
 		if err != nil {
 			return nil, err
 		}
-		packed = append(packed, packedCopy{c.From.Source, c.To, archive})
+		packed = append(packed, packedCopy{From: c.From.Source, To: c.To, Archive: archive})
 	}
 	return packed, nil
 }

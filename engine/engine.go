@@ -86,6 +86,8 @@ type Options struct {
 	Runtime string
 	// HostAccess lets the run's labs reach into the host.
 	HostAccess bool
+	// NoCache runs each sandbox's setup, even if an earlier run has left its result.
+	NoCache bool
 	// Budget replaces the workflow's limits, each if it is set.
 	Budget Budget
 	// Fleet, if it has an address, is to execute the run. That is then returned at once, as running, for Engine.Follow.
@@ -174,6 +176,9 @@ func (e *Engine) prepare(ctx context.Context, wf *workflow.Workflow, opts StartO
 	}
 	if err == nil {
 		started.Copies, err = e.packCopies(ctx, wf, inputScope(started.Inputs), started.Copies)
+	}
+	if err == nil {
+		started.Copies, err = e.packSetupFiles(ctx, wf, inputScope(started.Inputs), started.Copies)
 	}
 	return err
 }

@@ -33,6 +33,10 @@ type execution struct {
 	// creating has a lock for each sandbox, so that only one branch makes it from its image.
 	creating  map[string]*sync.Mutex
 	observing sync.Mutex
+	// watchers has a goroutine for each running service, which ends soon after its sandbox does.
+	watchers sync.WaitGroup
+	// warned has the warnings that are given only once.
+	warned sync.Map
 }
 
 func (e *Engine) newExecution(journal state.Journal, run *Run, wf *workflow.Workflow) (*execution, error) {

@@ -188,6 +188,7 @@ func (b *branch) gather(id string, f *workflow.FanOut, branches []branchOutput) 
 		if committed.Score != nil && *committed.Score > best {
 			best, output.Picked = *committed.Score, step.Output
 			ended.Snapshots, ended.Conversations, ended.Picked = step.Snapshots, step.conversations, step.ID
+			ended.Services = step.services
 		}
 	}
 	if f.Pick != nil && output.Picked == nil {

@@ -5,13 +5,17 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/internal/fault"
 	"github.com/belay-run/belay/state"
 )
 
 // fold adds up a journal. Unless it ends with a stop, the run comes out as running.
 func fold(id string, records []state.Record) (*Run, error) {
-	run := &Run{ID: id, Images: map[string]string{}, initial: snapshots{}, byID: map[string]*Step{}}
+	run := &Run{
+		ID: id, Images: map[string]string{},
+		initial: snapshots{}, byID: map[string]*Step{}, unsaved: map[container.SnapshotRef]*unsaved{},
+	}
 	for i := range records {
 		data, err := decodeRecord(&records[i])
 		if err != nil {
@@ -94,6 +98,11 @@ func numberedAfter(a, b string) bool {
 func (r *Run) abandon() { r.halt(Interrupted) }
 
 func (r *Run) halt(status Status) {
+	for _, process := range r.processes {
+		if process.Status == Running {
+			process.Status = Interrupted
+		}
+	}
 	for _, step := range r.byID {
 		if step.Status == Running && step.Kind.holdsSteps() {
 			step.Status, step.lastAttempt().Status = status, status
@@ -161,6 +170,7 @@ func (d *stepStarted) apply(r *Run, envelope *state.Record) {
 	}
 	step.Status, step.Sandbox, step.Service, step.Snapshots = Running, d.Sandbox, d.Service, nil
 	step.Kind, step.Title, step.from = d.Kind, d.Title, d.From
+	step.services = d.Services
 	// The steps inside it keep what they have done, so one that holds others only goes on.
 	if a := step.lastAttempt(); d.Kind.holdsSteps() && a != nil && a.Ended.IsZero() {
 		a.Status, a.seq = Running, envelope.Seq
@@ -185,6 +195,13 @@ func (d *stepEnded) apply(r *Run, envelope *state.Record) {
 	}
 	step.conversations, step.Picked, step.Answer = d.Conversations, d.Picked, nil
 	step.Status, step.Output, step.Captures, step.Snapshots = d.Status, d.Output, d.Captures, d.Snapshots
+	// A step that failed is looked at with the services that it started with.
+	if d.Status.committed() {
+		step.services = d.Services
+	}
+	if ref := d.Snapshots[step.Sandbox]; ref != "" && d.Status.committed() && step.Kind.runsCommand() {
+		r.unsaved[ref] = d.Unsaved
+	}
 }
 
 func (d *agentUsed) apply(r *Run, _ *state.Record) {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io/fs"
 	"path"
 	"time"
@@ -87,6 +88,13 @@ func (f *follower) note(data record) {
 	case *partClaimed:
 		f.claimed = true
 		return
+	case *processEnded:
+		if data.Error == "" {
+			return
+		}
+		owner := f.run.process(data.Started).step
+		event.Kind = EventWarning
+		event.Message = fmt.Sprintf("%s has failed (%s); see belay logs %s %[1]s", owner, data.Error, f.run.ID)
 	case *runAttached:
 		done, total := f.run.Progress()
 		event.Kind, event.Message, event.Done, event.Total = EventRunning, data.Backend, int64(done), int64(total)
@@ -109,7 +117,7 @@ func (f *follower) note(data record) {
 func (f *follower) report(ctx context.Context) error {
 	for i, event := range f.pending {
 		attempt := f.about[i]
-		if event.Kind == EventStepStarted && (event.StepKind == KindRun || event.StepKind == KindAgent) {
+		if event.Kind == EventStepStarted && event.StepKind.runsCommand() {
 			f.steps[attempt] = event
 		} else if _, open := f.steps[attempt]; open && event.Kind == EventStepEnded {
 			if err := f.passOutput(ctx, attempt); err != nil {

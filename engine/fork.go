@@ -53,6 +53,7 @@ func (e *Engine) Fork(ctx context.Context, parentID string, opts ForkOptions) (*
 			started.Copies = append(started.Copies, parent.start.Copies[i])
 		}
 	}
+	started.Copies = append(started.Copies, inheritedSetupFiles(parent, opts)...)
 	opts.Inputs = inputsOver(keptInputs(parent, old, wf), wf, opts.Inputs)
 	if err := checkKeptImages(parent, started.Inherited, old, wf, opts.Inputs); err != nil {
 		return nil, err
@@ -109,6 +110,9 @@ func inheritance(parent *Run, records []state.Record, from *Step, old, wf *workf
 		now := wf.Sandbox(s.Name)
 		if sandboxes[s.Name] && now != nil && !sameImage(s, now) {
 			return nil, invalid("the fork keeps the files of sandbox %s, so it cannot have another image; fork from before its first step", s.Name)
+		}
+		if sandboxes[s.Name] && now != nil && !sameSetup(s.Setup, now.Setup) {
+			return nil, invalid("the fork keeps the files of sandbox %s, so it cannot have another setup; fork from its first step", s.Name)
 		}
 	}
 	for i, data := range decoded {

@@ -60,9 +60,11 @@ func (b *branch) ranOutAfter(id string, attempt *Step) bool {
 
 // tryGate makes one attempt. It ends with the files of do, whatever the check does to its fork.
 func (b *branch) tryGate(ctx context.Context, id string, gate *workflow.Gate) (*stepEnded, error) {
+	b.mending = b.mending || b.scope.Gate.Attempt > 1 && !gate.Reset
 	if err := b.runSteps(ctx, id, gate.Do); err != nil {
 		return nil, err
 	}
+	b.mending = false
 	ended := b.ending(id, Succeeded)
 	err := b.onFork(ctx, func(check *branch) error { return check.runSteps(ctx, id, gate.Check) })
 	output := attemptOutput{Attempts: b.scope.Gate.Attempt, Steps: b.outputs(id, gate.Do)}

@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"os"
 	"slices"
+	"strings"
 
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/engine/internal/steplog"
@@ -19,7 +20,7 @@ import (
 // LogOptions chooses the output that Engine.Logs reads.
 type LogOptions struct {
 	// Step is empty for every attempt of every step, in the order that they started.
-	// A step that holds others stands for them.
+	// A step that holds others stands for them. "SANDBOX:setup" is that sandbox's setup.
 	Step string
 	// Attempt, with Step, is an attempt's number. Zero is the latest.
 	Attempt int
@@ -91,6 +92,9 @@ func (e *Engine) anyEnded(ctx context.Context, id string, attempts []stepAttempt
 	}
 	now, err := e.Inspect(ctx, id)
 	return err == nil && slices.ContainsFunc(attempts, func(l stepAttempt) bool {
+		if process := now.process(l.seq); process.Attempt != nil {
+			return process.log != ""
+		}
 		return slices.ContainsFunc(now.step(l.step).Attempts, func(a *Attempt) bool { return a.seq == l.seq && a.log != "" })
 	})
 }
@@ -103,7 +107,7 @@ type stepAttempt struct {
 // logsBelow adds the attempts of all steps inside parent to logs, and sorts them by when they started.
 func logsBelow(parent *Step, logs []stepAttempt) []stepAttempt {
 	for queue := slices.Clone(parent.children); len(queue) > 0; queue = queue[1:] {
-		if queue = append(queue, queue[0].children...); queue[0].Kind == KindRun || queue[0].Kind == KindAgent {
+		if queue = append(queue, queue[0].children...); queue[0].Kind.runsCommand() {
 			for _, a := range queue[0].Attempts {
 				logs = append(logs, stepAttempt{queue[0].ID, a})
 			}
@@ -116,22 +120,31 @@ func logsBelow(parent *Step, logs []stepAttempt) []stepAttempt {
 // chooseLogs also reports whether more output may come.
 func (r *Run) chooseLogs(opts LogOptions) (logs []stepAttempt, more bool, err error) {
 	if opts.Step == "" {
+		logs = slices.Clone(r.processes)
 		for _, a := range r.lateLogs {
 			logs = append(logs, stepAttempt{"", a})
 		}
 		return logsBelow(&r.top, logs), r.Status == Running, nil
 	}
+	if sandbox, isSetup := strings.CutSuffix(opts.Step, setupSuffix); isSetup {
+		return r.setupLogs(sandbox)
+	}
 	step, err := r.Step(opts.Step)
 	if err != nil {
 		return nil, false, err
 	}
-	more = r.Status == Running && !step.Status.committed()
+	// A service writes on after its step, and at each restore.
+	more = r.Status == Running && (!step.Status.committed() || step.Kind == KindService)
 	if len(step.children) > 0 {
-		return logsBelow(step, nil), more, nil
+		return logsBelow(step, r.processesOf(step.ID)), more, nil
 	}
 	for _, a := range slices.Backward(step.Attempts) {
 		if opts.Attempt == 0 || opts.Attempt == a.Number {
-			return []stepAttempt{{step.ID, a}}, more, nil
+			logs = []stepAttempt{{step: step.ID, Attempt: a}}
+			if a == step.lastAttempt() {
+				logs = append(logs, r.processesOf(step.ID)...)
+			}
+			return logs, more, nil
 		}
 	}
 	if opts.Attempt != 0 && (!opts.Follow || !more) {

@@ -6,6 +6,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"sync"
 
@@ -37,7 +38,7 @@ func (e *Engine) removeStoredLogs(run *Run) {
 	for _, entry := range entries {
 		live[entry.Name()] = true
 	}
-	for _, l := range logsBelow(&run.top, nil) {
+	for _, l := range logsBelow(&run.top, slices.Clone(run.processes)) {
 		if name := e.liveLog(run.ID, l.seq); l.log != "" && live[filepath.Base(name)] {
 			_ = os.Remove(name)
 		}
@@ -50,6 +51,8 @@ type logWriter struct {
 	step, name string
 	streams    map[container.Stream]io.WriteCloser
 	tail       *tail.Buffer
+	// show, if set, passes output to the observer.
+	show func(container.IOChunk)
 
 	// mu is for the proxy, which writes from goroutines of its own.
 	mu   sync.Mutex
@@ -61,17 +64,38 @@ type logWriter struct {
 }
 
 func (b *branch) newLog(step string, seq int) *logWriter {
-	w := &logWriter{blobs: b.blobs, step: step, name: b.liveLog(b.run.ID, seq), streams: map[container.Stream]io.WriteCloser{}, tail: tail.New(feedbackBytes)}
+	w := &logWriter{
+		blobs: b.blobs, step: step, name: b.liveLog(b.run.ID, seq),
+		streams: map[container.Stream]io.WriteCloser{}, tail: tail.New(feedbackBytes), show: b.showOutput(step),
+	}
 	for _, stream := range []container.Stream{container.Stdout, container.Stderr} {
 		w.streams[stream] = b.mask.TextWriter(ctxio.WriterFunc(func(data []byte) (int, error) {
-			if err := w.save(stream, data); err != nil {
+			if err := w.write(stream, data); err != nil {
 				return 0, err
 			}
-			b.emit(Event{Kind: EventOutput, Step: step, Concurrent: b.concurrent, Output: container.IOChunk{Stream: stream, Data: data}})
-			return w.tail.Write(data)
+			return len(data), nil
 		}))
 	}
 	return w
+}
+
+func (b *branch) showOutput(step string) func(container.IOChunk) {
+	x, concurrent := b.execution, b.concurrent
+	return func(chunk container.IOChunk) {
+		x.emit(Event{Kind: EventOutput, Step: step, Concurrent: concurrent, Output: chunk})
+	}
+}
+
+// write takes output that is masked already.
+func (w *logWriter) write(stream container.Stream, data []byte) error {
+	if err := w.save(stream, data); err != nil {
+		return err
+	}
+	if w.show != nil {
+		w.show(container.IOChunk{Stream: stream, Data: data})
+	}
+	_, err := w.tail.Write(data)
+	return err
 }
 
 func (w *logWriter) stream(s container.Stream) io.Writer { return w.streams[s] }

@@ -24,6 +24,7 @@ type storedOptions struct {
 	MaxSnapshotBytes int64  `json:"max_snapshot_bytes,omitempty"`
 	Runtime          string `json:"runtime,omitempty"`
 	HostAccess       bool   `json:"host_access,omitempty"`
+	NoCache          bool   `json:"no_cache,omitempty"`
 	Budget           Budget `json:"budget,omitzero"`
 	Fleet            *Fleet `json:"fleet,omitempty"`
 }
@@ -35,6 +36,7 @@ func (o Options) over(base Options) Options {
 		MaxSnapshotBytes: cmp.Or(o.MaxSnapshotBytes, base.MaxSnapshotBytes),
 		Runtime:          cmp.Or(o.Runtime, base.Runtime),
 		HostAccess:       o.HostAccess || base.HostAccess,
+		NoCache:          o.NoCache || base.NoCache,
 		Budget: Budget{
 			USD:    cmp.Or(o.Budget.USD, base.Budget.USD),
 			Tokens: cmp.Or(o.Budget.Tokens, base.Budget.Tokens),
@@ -71,6 +73,7 @@ func (o Options) changesTo(next Options) string {
 	note("--max-snapshot-size", o.MaxSnapshotBytes != next.MaxSnapshotBytes)
 	note("--runtime", o.Runtime != next.Runtime)
 	note("--allow-host-access", o.HostAccess != next.HostAccess)
+	note("--no-cache", o.NoCache != next.NoCache)
 	note("--budget-usd", o.Budget.USD != next.Budget.USD)
 	note("--budget-tokens", o.Budget.Tokens != next.Budget.Tokens)
 	from, to := valueOf(o.Fleet), valueOf(next.Fleet)

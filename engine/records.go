@@ -24,7 +24,7 @@ func decodeRecord(r *state.Record) (record, error) {
 	for _, data := range []record{
 		new(stepStarted), new(stepEnded), new(runStarted), new(runAttached), new(imagePinned), new(sandboxCreated), new(runStopped),
 		new(agentUsed), new(approvalAsked), new(approvalGiven), new(runSubmitted), new(partClaimed), new(branchStopped),
-		new(optionsSet),
+		new(optionsSet), new(processStarted), new(processEnded),
 	} {
 		if data.recordType() != r.Type {
 			continue
@@ -64,6 +64,8 @@ type packedCopy struct {
 	From    string         `json:"from"`
 	To      string         `json:"to"`
 	Archive snapshot.Layer `json:"archive"`
+	// SetupOf is set if these are instead the files of that sandbox's setup.
+	SetupOf string `json:"setup_of,omitempty"`
 }
 
 // runAttached says that a process has taken the run up. It comes before all that the process creates.
@@ -129,6 +131,8 @@ type stepStarted struct {
 	Title string `json:"title,omitempty"`
 	// From has the files that the step starts from, like stepEnded.Snapshots.
 	From snapshots `json:"from,omitempty"`
+	// Services has those that it starts with.
+	Services services `json:"services,omitempty"`
 }
 
 // stepEnded is the verdict on an attempt. With the status succeeded, skipped or rejected, it is the step's commit.
@@ -146,6 +150,10 @@ type stepEnded struct {
 	Snapshots snapshots `json:"snapshots,omitempty"`
 	// Conversations has those whose files are in the snapshots.
 	Conversations conversations `json:"conversations,omitempty"`
+	// Services has those that are to run in sandboxes that are restored from the snapshots.
+	Services services `json:"services,omitempty"`
+	// Unsaved is what the step's own sandbox had, and its snapshot lacks.
+	Unsaved *unsaved `json:"unsaved,omitempty"`
 }
 
 // conversations is keyed by the ID of an agent's step, and by "sandbox:service:agent" for the latest.

@@ -47,6 +47,7 @@ type Kind string
 const (
 	KindRun     Kind = "run"
 	KindAgent   Kind = "agent"
+	KindService Kind = "service"
 	KindApprove Kind = "approve"
 	KindDeploy  Kind = "deploy"
 	// KindGate holds steps of the kind KindAttempt, which hold the gate's own.
@@ -59,7 +60,12 @@ const (
 	KindWrite      Kind = "write"
 	KindCheckpoint Kind = "checkpoint"
 	KindRollback   Kind = "rollback"
+	// KindSetup is only for events, whose Step is then "SANDBOX:setup". A setup is none of a run's steps.
+	KindSetup Kind = "setup"
 )
+
+// runsCommand reports whether a step's attempts run a command, and so have logs.
+func (k Kind) runsCommand() bool { return k == KindRun || k == KindAgent || k == KindService }
 
 func (k Kind) holdsSteps() bool {
 	return k == KindGate || k == KindAttempt || k == KindFanOut || k == KindBranch
@@ -101,6 +107,10 @@ type Run struct {
 	top Step
 	// lateLogs has the logs of runStopped.
 	lateLogs []*Attempt
+	// processes has the setups and the services that were started, in order.
+	processes []stepAttempt
+	// unsaved has what the sandbox of each snapshot had besides.
+	unsaved  map[container.SnapshotRef]*unsaved
 	start    *runStarted
 	attached runAttached
 	stopped  *runStopped
@@ -146,6 +156,7 @@ type Step struct {
 
 	from          snapshots
 	conversations conversations
+	services      services
 	children      []*Step
 	// troubles has, by index, why a fan-out's branches stopped in this turn on workers.
 	troubles map[int]*branchStopped

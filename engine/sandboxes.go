@@ -3,7 +3,6 @@ package engine
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -20,6 +19,10 @@ type liveSandbox struct {
 	ref container.SnapshotRef
 	// hasOutput marks the services whose output file has to be emptied before a step.
 	hasOutput map[string]bool
+	// services has those of service steps that were started in it, by the step's ID.
+	services map[string]*serviceProcess
+	// declared has, for each container, the processes that a restore brings back.
+	declared map[string]processIDs
 }
 
 // committed returns the snapshot that the branch's next step in a sandbox starts from, if it has one.
@@ -33,14 +36,27 @@ func (b *branch) committed(name string) container.SnapshotRef {
 // need be. One that takes no snapshots has nothing to go back to, and stays as it is.
 func (b *branch) sandbox(ctx context.Context, name string) (*liveSandbox, error) {
 	if live := b.live[name]; live != nil {
-		if live.NoSnapshots || live.ref == b.committed(name) {
+		strays := b.strays(live)
+		if live.NoSnapshots {
+			for _, process := range strays {
+				process.stop()
+				delete(live.services, process.id)
+			}
+			return live, nil
+		}
+		if live.ref == b.committed(name) && len(strays) == 0 {
 			return live, nil
 		}
 		if err := b.discard(ctx, live); err != nil {
 			return nil, err
 		}
 	}
-	live := &liveSandbox{Sandbox: b.wf.Sandbox(name), hasOutput: map[string]bool{}}
+	live := &liveSandbox{
+		Sandbox:   b.wf.Sandbox(name),
+		hasOutput: map[string]bool{},
+		services:  map[string]*serviceProcess{},
+		declared:  map[string]processIDs{},
+	}
 	var err error
 	b.creating[name].Lock()
 	if live.ref = b.committed(name); live.ref == "" {
@@ -60,6 +76,7 @@ func (b *branch) sandbox(ctx context.Context, name string) (*liveSandbox, error)
 func (b *branch) restore(ctx context.Context, live *liveSandbox) error {
 	b.busy("restoring %s", live.Name)
 	ref := live.ref
+	b.warnOfUnsaved(live.Name, ref)
 	// A fork's workflow may say otherwise than the snapshots that it inherited.
 	if b.run.Origin != nil || b.attached.MaxSnapshotBytes > 0 {
 		spec, err := b.specOf(live.Sandbox)
@@ -102,8 +119,13 @@ func (b *branch) create(ctx context.Context, live *liveSandbox) error {
 	if live.NoSnapshots && b.hasRunIn(live.Name) {
 		b.warn("sandbox %s takes no snapshots, so it starts afresh, without the files of its earlier steps", live.Name)
 	}
-	b.busy("starting %s", live.Name)
-	if live.handle, err = b.backend.Create(ctx, spec); err != nil {
+	if live.Setup == nil {
+		b.busy("starting %s", live.Name)
+		live.handle, err = b.backend.Create(ctx, spec)
+	} else {
+		live.handle, err = b.startSetUp(ctx, live.Sandbox, spec)
+	}
+	if err != nil {
 		return err
 	}
 	if err := b.copyIn(ctx, live.handle, live.Copy); err != nil || live.NoSnapshots {
@@ -131,10 +153,7 @@ func (b *branch) save(ctx context.Context, live *liveSandbox) (_ snapshots, err 
 	if live.NoSnapshots {
 		return b.files, nil
 	}
-	b.busy("saving %s", live.Name)
-	if live.ref, err = b.backend.Snapshot(ctx, live.handle); errors.Is(err, container.ErrSnapshotTooLarge) {
-		return nil, fmt.Errorf("%w; to go on with this run, give resume a larger --max-snapshot-size", err)
-	} else if err != nil {
+	if live.ref, err = b.snapshot(ctx, live.handle); err != nil {
 		return nil, err
 	}
 	return with(b.files, live.Name, live.ref), nil

@@ -119,7 +119,7 @@ func (s *Session) commit(ctx context.Context, id string, kind Kind, title string
 	if _, err := s.b.begin(ctx, &stepStarted{Step: id, Kind: kind, Title: s.b.mask.String(title), Sandbox: s.sandboxName()}); err != nil {
 		return nil, err
 	}
-	if err := s.b.end(ctx, &stepEnded{Step: id, Status: Succeeded, Snapshots: files}, began); err != nil {
+	if err := s.b.end(ctx, &stepEnded{Step: id, Status: Succeeded, Snapshots: files, Services: s.b.services}, began); err != nil {
 		return nil, err
 	}
 	s.b.files = files

@@ -87,6 +87,7 @@ func (x *execution) closeBackend() {
 			x.warn("some sandboxes may be left, until the run is resumed or removed: %v", err)
 		}
 	}
+	x.watchers.Wait()
 }
 
 func (x *execution) recordStop(ctx context.Context, stopped *runStopped) (err error) {

@@ -39,6 +39,8 @@ func usesOf(ctx context.Context, graph *reach.Graph, records []state.Record) (us
 			for _, c := range data.Captures {
 				u.blobs = append(u.blobs, graph.Leaf(c.Digest))
 			}
+		case *processEnded:
+			u.blobs = append(u.blobs, graph.Leaf(data.Log))
 		case *runStopped:
 			u.blobs = append(u.blobs, graph.Leaf(data.Log))
 		}

@@ -57,7 +57,7 @@ type ExecOptions struct {
 }
 
 // Exec runs a command in a throwaway fork of the files at a point, with the sandbox's
-// own environment and network, and none of the run's secrets. It returns the exit status.
+// own environment, network and services, and none of the run's secrets. It returns the exit status.
 func (e *Engine) Exec(ctx context.Context, at Point, cmd container.Cmd, opts ExecOptions) (status int, err error) {
 	run, err := e.Inspect(ctx, at.Run)
 	if err != nil {
@@ -68,6 +68,12 @@ func (e *Engine) Exec(ctx context.Context, at Point, cmd container.Cmd, opts Exe
 		return 0, err
 	}
 	err = e.visit(ctx, run, at.Backend, where, false, func(backend Backend, h container.Handle) error {
+		if err := e.startVisitedServices(ctx, run, where, backend, h); err != nil {
+			return err
+		}
+		for _, message := range run.unsaved[where.ref].warnings(where.sandbox) {
+			e.observe(Event{Kind: EventWarning, Run: run.ID, Message: message})
+		}
 		if opts.Ready != nil {
 			opts.Ready()
 		}

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"os"
 	"slices"
-	"strings"
 
 	"github.com/belay-run/belay/internal/hostfs"
 	"github.com/belay-run/belay/internal/imageref"
@@ -52,30 +51,14 @@ func (w *Workflow) Secrets() (names []string) {
 
 // Source returns the script or the prompt, as written, of the step of a run that has this ID. Other steps have none.
 func (w *Workflow) Source(stepID string) string {
-	return sourceOf(w.parsed.Steps, strings.Split(stepID, "/"))
-}
-
-// sourceOf follows a step's path, in which every other name is that of an attempt or a branch.
-func sourceOf(steps []*workflow.Step, path []string) string {
-	i := slices.IndexFunc(steps, func(s *workflow.Step) bool { return s.ID == path[0] })
-	if i < 0 {
+	step := w.parsed.StepAt(stepID)
+	switch {
+	case step == nil:
 		return ""
-	}
-	switch step := steps[i]; {
 	case step.Agent != nil:
 		return step.Agent.Prompt.Source
-	case len(path) < 3:
-		return step.Run
-	case step.Gate != nil:
-		return sourceOf(slices.Concat(step.Gate.Do, step.Gate.Check), path[2:])
-	case step.FanOut != nil:
-		steps = step.FanOut.Do
-		if i := slices.IndexFunc(step.FanOut.Branches, func(b workflow.Branch) bool { return b.Name == path[1] }); i >= 0 {
-			steps = step.FanOut.Branches[i].Steps
-		}
-		return sourceOf(steps, path[2:])
 	}
-	return ""
+	return step.Run
 }
 
 // Check makes sure that the files that the workflow names exist, as far as that can be known without its inputs.
@@ -84,7 +67,7 @@ func (w *Workflow) Check() error { return errors.Join(checkFiles(w.parsed), chec
 // checkFiles makes sure that the files a workflow copies, and its Compose files, exist,
 // as far as that can be known without its inputs.
 func checkFiles(wf *workflow.Workflow) error {
-	var errs []error
+	errs := []error{checkSetupFiles(wf)}
 	for _, sandbox := range wf.Sandboxes {
 		if lab := sandbox.Spec.Compose; lab != nil {
 			for _, file := range hostPaths(wf.File, slices.Concat(lab.Files, lab.EnvFiles)) {

@@ -1,0 +1,144 @@
+package engine
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"time"
+
+	"github.com/belay-run/belay/container"
+	"github.com/belay-run/belay/internal/workflow"
+	"github.com/belay-run/belay/state/snapshot"
+)
+
+// setupSuffix follows a sandbox's name in what setupID returns. No step's ID has a colon.
+const setupSuffix = ":setup"
+
+// setupID is the name that a sandbox's setup has in events and logs.
+func setupID(sandbox string) string { return sandbox + setupSuffix }
+
+// setup is all that decides what a sandbox's setup makes.
+type setup struct {
+	sandbox *workflow.Sandbox
+	spec    container.ContainerSpec
+	env     map[string]string
+	files   snapshot.Layer
+}
+
+func (b *branch) setupOf(sandbox *workflow.Sandbox, spec container.ContainerSpec) (*setup, error) {
+	own, err := render(b.scope, b.wf.Env, sandbox.Setup.Env)
+	if err != nil {
+		return nil, err
+	}
+	env := maps.Clone(b.secrets.shown)
+	maps.Copy(env, own)
+	files := findSetupFiles(b.run.start.Copies, sandbox.Name)
+	if files == nil {
+		return nil, errors.New("the run has no record of the files of its setup")
+	}
+	return &setup{sandbox: sandbox, spec: spec, env: env, files: files.Archive}, nil
+}
+
+// startSetUp starts a sandbox from the result of its setup. It does so even when the setup has only just
+// run, so that a run behaves the same whether or not it found the result in the cache.
+func (b *branch) startSetUp(ctx context.Context, sandbox *workflow.Sandbox, spec container.ContainerSpec) (container.Handle, error) {
+	s, err := b.setupOf(sandbox, spec)
+	if err != nil {
+		return container.Handle{}, err
+	}
+	ref, err := b.setupResult(ctx, s)
+	if err != nil {
+		return container.Handle{}, err
+	}
+	// The run that made the result may have had other limits.
+	ref, err = b.amend(ctx, ref, func(settings *snapshot.Settings) { settings.Apply(&spec) })
+	if err != nil {
+		return container.Handle{}, err
+	}
+	b.busy("starting %s", sandbox.Name)
+	return b.backend.Restore(ctx, ref, sandbox.Name)
+}
+
+// setupResult returns the snapshot that a setup makes, from the cache if it is there.
+func (b *branch) setupResult(ctx context.Context, s *setup) (container.SnapshotRef, error) {
+	began := time.Now()
+	event := Event{Kind: EventStepEnded, Step: setupID(s.sandbox.Name), StepKind: KindSetup, Attempt: 1, Concurrent: b.concurrent}
+	key, err := b.setupKey(s)
+	if err != nil {
+		return "", err
+	}
+	// A run that was told to use no cache still does not repeat its own work.
+	cached, found := b.findSetup(ctx, key)
+	if found && (!b.attached.NoCache || cached.Run == b.run.label()) {
+		event.Status = Succeeded
+		event.Took = time.Since(began)
+		event.Message = "reused, as nothing that it depends on has changed"
+		b.emit(event)
+		b.warnOfLoss(s.sandbox.Name, cached.Unsaved)
+		return cached.Snapshot, nil
+	}
+
+	b.emit(Event{Kind: EventStepStarted, Step: event.Step, StepKind: KindSetup, Attempt: 1, Concurrent: b.concurrent})
+	work, lost, err := b.runSetup(ctx, s)
+	event.Took = time.Since(began)
+	if err != nil {
+		event.Status = Failed
+		event.Message = err.Error()
+		b.emit(event)
+		return "", fmt.Errorf("its setup failed: %w", err)
+	}
+	event.Status = Succeeded
+	b.emit(event)
+	b.warnOfLoss(s.sandbox.Name, lost)
+	if err := b.keepSetup(key, cachedSetup{Snapshot: work.ref, Run: b.run.label(), Unsaved: lost}); err != nil {
+		b.warn("the next run will repeat the setup of %s, as its result could not be kept: %v", s.sandbox.Name, err)
+	}
+	if work.overCap != nil {
+		return "", fmt.Errorf("its setup: %w", work.overCap)
+	}
+	return work.ref, nil
+}
+
+// runSetup runs a setup in a sandbox of its own. It returns the files, and what they lack of that sandbox.
+func (b *branch) runSetup(ctx context.Context, s *setup) (savedWork, *unsaved, error) {
+	h, err := b.backend.Create(ctx, s.spec)
+	if err != nil {
+		return savedWork{}, nil, err
+	}
+	defer func() {
+		if err := b.backend.Destroy(ctx, h); err != nil {
+			b.warn("a sandbox may be left, until the run is resumed or removed: %v", err)
+		}
+	}()
+	if err := b.copySetupFiles(ctx, h, s.files); err != nil {
+		return savedWork{}, nil, err
+	}
+	declared := b.processesNow(ctx, h)
+	if err := b.runSetupScript(ctx, h, s); err != nil {
+		return savedWork{}, nil, err
+	}
+
+	// The work is done, so an interrupt now waits until it is kept.
+	finishing := context.WithoutCancel(ctx)
+	work, err := b.saveWork(finishing, h)
+	if err != nil {
+		return savedWork{}, nil, err
+	}
+	return work, b.findUnsaved(finishing, h, declared), nil
+}
+
+func (b *branch) runSetupScript(ctx context.Context, h container.Handle, s *setup) error {
+	id := setupID(s.sandbox.Name)
+	log, err := b.openSideLog(ctx, id)
+	if err != nil {
+		return err
+	}
+	log.show = b.showOutput(id)
+	stopListening := b.network.listen(h.ID, log.logWriter)
+	b.busy("%s", id)
+	t := target{backend: b.backend, handle: h, step: &s.sandbox.Setup.Step, env: s.env, warn: b.warn}
+	_, failure := t.runScript(ctx, log.logWriter)
+	stopListening()
+	return errors.Join(failure, log.finish(ctx, failure))
+}
