@@ -14,7 +14,7 @@ import (
 func fold(id string, records []state.Record) (*Run, error) {
 	run := &Run{
 		ID: id, Images: map[string]string{},
-		initial: snapshots{}, byID: map[string]*Step{}, unsaved: map[container.SnapshotRef]*unsaved{},
+		initial: snapshots{}, setUp: snapshots{}, byID: map[string]*Step{}, unsaved: map[container.SnapshotRef]*unsaved{},
 	}
 	for i := range records {
 		data, err := decodeRecord(&records[i])

@@ -66,7 +66,7 @@ func (r *Run) processesOf(id string) []stepAttempt {
 // setupLogs is chooseLogs for a sandbox's setup.
 func (r *Run) setupLogs(sandbox string) (logs []stepAttempt, more bool, err error) {
 	logs = r.processesOf(setupID(sandbox))
-	more = r.Status == Running && r.initial[sandbox] == ""
+	more = r.Status == Running && r.setUp[sandbox] == ""
 	if len(logs) == 0 && !more {
 		return nil, false, invalid("run %s has run no setup of a sandbox %q; it has none, or used the result of an earlier run's", r.ID, sandbox)
 	}

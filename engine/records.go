@@ -24,7 +24,7 @@ func decodeRecord(r *state.Record) (record, error) {
 	for _, data := range []record{
 		new(stepStarted), new(stepEnded), new(runStarted), new(runAttached), new(imagePinned), new(sandboxCreated), new(runStopped),
 		new(agentUsed), new(approvalAsked), new(approvalGiven), new(runSubmitted), new(partClaimed), new(branchStopped),
-		new(optionsSet), new(processStarted), new(processEnded),
+		new(optionsSet), new(processStarted), new(processEnded), new(sandboxSetUp),
 	} {
 		if data.recordType() != r.Type {
 			continue

@@ -126,7 +126,9 @@ type Run struct {
 	unswept []string
 	// initial has each sandbox's files from before its first step.
 	initial snapshots
-	byID    map[string]*Step
+	// setUp has the result of each sandbox's setup.
+	setUp snapshots
+	byID  map[string]*Step
 }
 
 // Step is the state of one step.

@@ -9,6 +9,7 @@ import (
 
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/internal/workflow"
+	"github.com/belay-run/belay/state"
 	"github.com/belay-run/belay/state/snapshot"
 )
 
@@ -17,6 +18,16 @@ const setupSuffix = ":setup"
 
 // setupID is the name that a sandbox's setup has in events and logs.
 func setupID(sandbox string) string { return sandbox + setupSuffix }
+
+// sandboxSetUp has the result of a sandbox's setup, whether this run made it or found it.
+type sandboxSetUp struct {
+	Sandbox  string                `json:"sandbox"`
+	Snapshot container.SnapshotRef `json:"snapshot"`
+}
+
+func (*sandboxSetUp) recordType() string { return "sandbox_set_up" }
+
+func (d *sandboxSetUp) apply(r *Run, _ *state.Record) { r.setUp[d.Sandbox] = d.Snapshot }
 
 // setup is all that decides what a sandbox's setup makes.
 type setup struct {
@@ -43,11 +54,7 @@ func (b *branch) setupOf(sandbox *workflow.Sandbox, spec container.ContainerSpec
 // startSetUp starts a sandbox from the result of its setup. It does so even when the setup has only just
 // run, so that a run behaves the same whether or not it found the result in the cache.
 func (b *branch) startSetUp(ctx context.Context, sandbox *workflow.Sandbox, spec container.ContainerSpec) (container.Handle, error) {
-	s, err := b.setupOf(sandbox, spec)
-	if err != nil {
-		return container.Handle{}, err
-	}
-	ref, err := b.setupResult(ctx, s)
+	ref, err := b.setUp(ctx, sandbox, spec)
 	if err != nil {
 		return container.Handle{}, err
 	}
@@ -60,44 +67,63 @@ func (b *branch) startSetUp(ctx context.Context, sandbox *workflow.Sandbox, spec
 	return b.backend.Restore(ctx, ref, sandbox.Name)
 }
 
-// setupResult returns the snapshot that a setup makes, from the cache if it is there.
-func (b *branch) setupResult(ctx context.Context, s *setup) (container.SnapshotRef, error) {
-	began := time.Now()
-	event := Event{Kind: EventStepEnded, Step: setupID(s.sandbox.Name), StepKind: KindSetup, Attempt: 1, Concurrent: b.concurrent}
-	key, err := b.setupKey(s)
+// setUp returns the result of a sandbox's setup, and sees that the run has a record of it.
+func (b *branch) setUp(ctx context.Context, sandbox *workflow.Sandbox, spec container.ContainerSpec) (container.SnapshotRef, error) {
+	b.mu.Lock()
+	recorded := b.run.setUp[sandbox.Name]
+	b.mu.Unlock()
+	if recorded != "" {
+		return recorded, nil
+	}
+	s, err := b.setupOf(sandbox, spec)
 	if err != nil {
 		return "", err
 	}
-	// A run that was told to use no cache still does not repeat its own work.
-	cached, found := b.findSetup(ctx, key)
-	if found && (!b.attached.NoCache || cached.Run == b.run.label()) {
-		event.Status = Succeeded
-		event.Took = time.Since(began)
-		event.Message = "reused, as nothing that it depends on has changed"
-		b.emit(event)
-		b.warnOfLoss(s.sandbox.Name, cached.Unsaved)
-		return cached.Snapshot, nil
-	}
-
-	b.emit(Event{Kind: EventStepStarted, Step: event.Step, StepKind: KindSetup, Attempt: 1, Concurrent: b.concurrent})
-	work, lost, err := b.runSetup(ctx, s)
-	event.Took = time.Since(began)
+	work, err := b.findOrRunSetup(ctx, s)
 	if err != nil {
-		event.Status = Failed
-		event.Message = err.Error()
-		b.emit(event)
-		return "", fmt.Errorf("its setup failed: %w", err)
+		return "", err
 	}
-	event.Status = Succeeded
-	b.emit(event)
-	b.warnOfLoss(s.sandbox.Name, lost)
-	if err := b.keepSetup(key, cachedSetup{Snapshot: work.ref, Run: b.run.label(), Unsaved: lost}); err != nil {
-		b.warn("the next run will repeat the setup of %s, as its result could not be kept: %v", s.sandbox.Name, err)
+	if _, err := b.record(ctx, &sandboxSetUp{Sandbox: sandbox.Name, Snapshot: work.ref}); err != nil {
+		return "", err
 	}
 	if work.overCap != nil {
 		return "", fmt.Errorf("its setup: %w", work.overCap)
 	}
 	return work.ref, nil
+}
+
+func (b *branch) findOrRunSetup(ctx context.Context, s *setup) (savedWork, error) {
+	began := time.Now()
+	report := func(kind EventKind, status Status, message string) {
+		b.emit(Event{
+			Kind: kind, Step: setupID(s.sandbox.Name), StepKind: KindSetup, Attempt: 1, Concurrent: b.concurrent,
+			Status: status, Message: message, Took: time.Since(began),
+		})
+	}
+	key, err := b.setupKey(s)
+	if err != nil {
+		return savedWork{}, err
+	}
+	if !b.attached.NoCache {
+		if cached, found := b.findSetup(ctx, key); found {
+			report(EventStepEnded, Succeeded, "reused, as nothing that it depends on has changed")
+			b.warnOfLoss(s.sandbox.Name, cached.Unsaved)
+			return savedWork{ref: cached.Snapshot}, nil
+		}
+	}
+
+	report(EventStepStarted, "", "")
+	work, lost, err := b.runSetup(ctx, s)
+	if err != nil {
+		report(EventStepEnded, Failed, err.Error())
+		return savedWork{}, fmt.Errorf("its setup failed: %w", err)
+	}
+	report(EventStepEnded, Succeeded, "")
+	b.warnOfLoss(s.sandbox.Name, lost)
+	if err := b.keepSetup(key, cachedSetup{Snapshot: work.ref, Unsaved: lost}); err != nil {
+		b.warn("the next run will repeat the setup of %s, as its result could not be kept: %v", s.sandbox.Name, err)
+	}
+	return work, nil
 }
 
 // runSetup runs a setup in a sandbox of its own. It returns the files, and what they lack of that sandbox.

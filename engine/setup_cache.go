@@ -22,9 +22,7 @@ import (
 // alive: the runs that started from the snapshot do that, and the entry is of no use once they are gone.
 type cachedSetup struct {
 	Snapshot container.SnapshotRef `json:"snapshot"`
-	// Run is the label of the run that made the snapshot.
-	Run     string   `json:"run"`
-	Unsaved *unsaved `json:"unsaved,omitempty"`
+	Unsaved  *unsaved              `json:"unsaved,omitempty"`
 }
 
 // setupInputs is what must be the same for a setup's result to be used again.

@@ -30,6 +30,8 @@ func usesOf(ctx context.Context, graph *reach.Graph, records []state.Record) (us
 			}
 		case *imagePinned:
 			u.blobs = append(u.blobs, graph.Image(ctx, data.Image))
+		case *sandboxSetUp:
+			u.blobs = append(u.blobs, graph.Snapshot(ctx, data.Snapshot))
 		case *sandboxCreated:
 			u.blobs = append(u.blobs, graph.Snapshot(ctx, data.Snapshot))
 		case *stepStarted:
