@@ -137,4 +137,7 @@ type Caps struct {
 	// SubsecondTimes is set if snapshots keep modification times to the
 	// nanosecond, and not just the second.
 	SubsecondTimes bool
+	// ImageRenames is set if the directories of the image can be renamed. Without it,
+	// that may fail with EXDEV. Those that commands made can be renamed on every backend.
+	ImageRenames bool
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"path/filepath"
 	"runtime"
@@ -19,12 +18,12 @@ import (
 	"github.com/belay-run/belay/backends/internal/sandbox"
 	"github.com/belay-run/belay/backends/local/internal/host"
 	"github.com/belay-run/belay/backends/local/internal/reexec"
+	"github.com/belay-run/belay/backends/local/internal/renames"
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/internal/fstree"
 	"github.com/belay-run/belay/internal/guest"
 	"github.com/belay-run/belay/internal/rootfs"
 	"github.com/belay-run/belay/internal/tail"
-	"github.com/belay-run/belay/internal/tarstream"
 )
 
 type platform struct {
@@ -71,19 +70,21 @@ func (b *Backend) boot(ctx context.Context, plan *sandbox.Plan, image base) (_ s
 			err = errors.Join(err, m.Destroy(ctx))
 		}
 	}()
-	layers := slices.Clone(image.layers)
-	for _, layer := range plan.Layers {
-		layers = append(layers, host.Layer{Key: "snapshot-" + layer.Digest.Encoded(), Entries: func(ctx context.Context) fstree.Stream {
-			return tarstream.Open(func() (io.ReadCloser, error) { return layer.Open(ctx, b.blobs) }, tarstream.Layer)
-		}})
-	}
+	restore := b.restorationOf(ctx, plan.Layers)
+	layers := slices.Concat(image.layers, restore.stacked)
 	if m.layers, err = host.Unpack(ctx, b.dir, layers, b.warnOnce); err != nil {
 		return nil, err
 	}
 	const volatile = true // snapshots are what lasts
 	err = host.WithOverlay(m.dir, m.layers.Dirs(), volatile, func(merged *rootfs.Root) error {
-		if err := furnish(merged, m.layers[len(image.layers):], plan.Settings.Network); err != nil {
+		if err := restore.finish(merged, m.layers); err != nil {
+			return fmt.Errorf("restore the files: %w", err)
+		}
+		if err := furnish(merged, plan.Settings.Network); err != nil {
 			return fmt.Errorf("prepare the sandbox's files: %w", err)
+		}
+		if err := m.keepOverlay(merged); err != nil {
+			return err
 		}
 		if err := m.startInit(plan, b.initPath(), image.binds); err != nil {
 			return fmt.Errorf("start the sandbox: %w", err)
@@ -96,14 +97,9 @@ func (b *Backend) boot(ctx context.Context, plan *sandbox.Plan, image base) (_ s
 	return m, err
 }
 
-// furnish does what stacking the layers leaves undone.
-func furnish(merged *rootfs.Root, saved []host.Unpacked, network container.NetworkMode) error {
-	for _, layer := range saved {
-		if err := layer.Relink(merged); err != nil {
-			return err
-		}
-	}
-	err := merged.KeepingTime("etc", func() error {
+// furnish writes the files that belong to the runtime.
+func furnish(merged *rootfs.Root, network container.NetworkMode) error {
+	return merged.KeepingTime("etc", func() error {
 		return merged.CopyIn(fstree.Owner{}, func(sink fstree.Sink) error {
 			for name, text := range map[string]string{
 				"etc/hostname":    sandbox.Hostname + "\n",
@@ -118,22 +114,18 @@ func furnish(merged *rootfs.Root, saved []host.Unpacked, network container.Netwo
 			return nil
 		})
 	})
-	if err != nil {
+}
+
+// keepOverlay readies what snapshots and renames need of the overlay. It must run on the thread that will start PID 1.
+func (m *machine) keepOverlay(merged *rootfs.Root) (err error) {
+	if m.merged, err = rootfs.Open(merged.Path()); err != nil {
 		return err
 	}
-	// The root's own metadata comes from the upper directory alone.
-	root := fstree.Meta{Kind: fstree.Dir, Mode: 0o755}
-	if len(saved) > 0 {
-		top, err := rootfs.Open(saved[len(saved)-1].Files())
-		if err != nil {
-			return err
-		}
-		defer top.Close()
-		if root, err = top.Meta(); err != nil {
-			return err
-		}
+	if m.renames, err = renames.New(m.dir, merged, m.warn); err != nil {
+		return err
 	}
-	return merged.Apply(func(sink fstree.Sink) error { return sink(fstree.Entry{Path: ".", Meta: root}, nil) })
+	m.renames.Adopt()
+	return nil
 }
 
 // startInit starts PID 1. It must run on the thread that sees the overlay.

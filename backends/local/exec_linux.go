@@ -132,7 +132,8 @@ func (p *process) startUnserved(cmd *sandbox.Command, account *user.ExecUser) (w
 		Stdin: p.stdin, Stdout: p.stdout.Child, Stderr: p.stderr.Child,
 		Rlimits: append([]configs.Rlimit{{Type: unix.RLIMIT_LOCKS, Soft: uint64(p.tag), Hard: unix.RLIM_INFINITY}}, p.machine.rlimits...),
 	}
-	if err := p.machine.container.Start(child); err != nil {
+	err = p.machine.renames.Start(func() error { return p.machine.container.Start(child) })
+	if err != nil {
 		return nil, err
 	}
 	return func() (int, error) { return host.Wait(child) }, nil

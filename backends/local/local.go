@@ -98,7 +98,7 @@ func New(dir, runID string, blobs state.Blobs, opts ...Option) (*Backend, error)
 func (b *Backend) Capabilities() container.Caps {
 	caps := container.Caps{
 		Snapshot: container.SnapshotFSCoW, RuntimeImage: true, Shell: true,
-		Xattrs: true, SparseFiles: true, SubsecondTimes: true,
+		Xattrs: true, SparseFiles: true, SubsecondTimes: true, ImageRenames: true,
 	}
 	b.capabilities(&caps)
 	return caps

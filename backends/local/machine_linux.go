@@ -14,6 +14,7 @@ import (
 	"github.com/opencontainers/runc/libcontainer/configs"
 
 	"github.com/belay-run/belay/backends/local/internal/host"
+	"github.com/belay-run/belay/backends/local/internal/renames"
 	"github.com/belay-run/belay/internal/fstree"
 	"github.com/belay-run/belay/internal/guest"
 	"github.com/belay-run/belay/internal/procs"
@@ -42,6 +43,9 @@ type machine struct {
 	closed bool
 	// root is the file system as commands see it, and upper is what they changed.
 	root, proc, upper *rootfs.Root
+	// merged is root without the mounts in it.
+	merged  *rootfs.Root
+	renames *renames.Helper
 	// watcher is used by one snapshot at a time.
 	watcher rootfs.Watcher
 
@@ -107,7 +111,15 @@ func (m *machine) Freeze(ctx context.Context) (thaw func() error, err error) {
 		resume = func() error { return m.using(func() error { carryOn(); return nil }) }
 		return err
 	})
-	return func() error { m.watcher.Wait(); return resume() }, err
+	if err != nil {
+		return resume, err
+	}
+	release := m.renames.Hold()
+	return func() error {
+		m.watcher.Wait()
+		release()
+		return resume()
+	}, nil
 }
 
 func (m *machine) Files() fstree.Source { return upperFiles{m} }
@@ -116,7 +128,7 @@ func (m *machine) Files() fstree.Source { return upperFiles{m} }
 type upperFiles struct{ *machine }
 
 func (u upperFiles) source() *rootfs.Source {
-	return &rootfs.Source{Root: u.upper, Exclude: u.exclude, Overlay: host.IDs().Overlay()}
+	return &rootfs.Source{Root: u.upper, Exclude: u.exclude, Overlay: host.IDs().Overlay(), Merged: u.merged}
 }
 
 func (u upperFiles) Scan(ctx context.Context, prev *fstree.Node) (tree *fstree.Node, err error) {
@@ -156,6 +168,7 @@ func (m *machine) stop() {
 
 func (m *machine) Destroy(context.Context) error {
 	m.stop()
+	m.renames.Close()
 	m.open.Lock()
 	m.closed = true
 	m.watcher.Stop()
@@ -171,7 +184,7 @@ func (m *machine) Destroy(context.Context) error {
 	if m.init != nil {
 		errs = append(errs, m.init.Close())
 	}
-	for _, dir := range []*rootfs.Root{m.root, m.proc, m.upper} {
+	for _, dir := range []*rootfs.Root{m.root, m.proc, m.upper, m.merged} {
 		if dir != nil {
 			errs = append(errs, dir.Close())
 		}

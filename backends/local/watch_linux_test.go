@@ -49,7 +49,7 @@ func newTwins(t *testing.T) (_ *twins, release func()) {
 	testbed.WriteFiles(t, w.merged.Path(), map[string]string{"still/x": "upper", "b/a/x": "upper", "b/b/y": "upper", "a/b/x": "upper", "a/b/y": "upper"})
 	upper, err := rootfs.Open(filepath.Join(dir, host.UpperDir))
 	testbed.Check(t, err)
-	w.source = watchedSource{&rootfs.Source{Root: upper, Overlay: host.IDs().Overlay()}, new(rootfs.Watcher)}
+	w.source = watchedSource{&rootfs.Source{Root: upper, Overlay: host.IDs().Overlay(), Merged: w.merged}, new(rootfs.Watcher)}
 	return w, func() {
 		w.source.watcher.Stop()
 		testbed.Check(t, errors.Join(upper.Close(), w.merged.Close()))

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"path"
 	"slices"
 
 	"golang.org/x/sys/unix"
@@ -263,28 +262,7 @@ func (r *Root) Relink(layer *Root, names []string) error {
 		return st.Ino
 	}
 	names = slices.DeleteFunc(slices.Clone(names), func(p string) bool { return inode(&merged, p) != inode(&lower, p) })
-	x := extraction{cursor: cursor{root: r}}
-	defer x.close()
-	for _, p := range names {
-		err := r.KeepingTime(path.Dir(p), func() error {
-			if p != names[0] {
-				return x.add(&fstree.Entry{Path: p, Meta: fstree.Meta{Kind: fstree.Hardlink, Target: names[0]}}, nil)
-			}
-			dir, name, err := x.parent(p)
-			if err != nil {
-				return err
-			}
-			fd, err := unix.Openat(dir, name, unix.O_WRONLY|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0) // copies it up
-			if err == nil {
-				closeFD(fd)
-			}
-			return err
-		})
-		if err != nil {
-			return pathError("link", p, err)
-		}
-	}
-	return nil
+	return r.linkInUpper(names)
 }
 
 // KeepingTime calls change, then gives the directory at p, if there was one, its old modification time.

@@ -43,8 +43,8 @@ func stampOf(st *unix.Stat_t) fstree.Stamp {
 }
 
 // completeMeta adds what stat leaves out: a link's target, attributes, and
-// whether the directory has the overlay attribute named opaqueXattr.
-func completeMeta(dir int, name string, m *fstree.Meta, opaqueXattr string) error {
+// whether the directory hides what an overlay's lower layers have under its name.
+func completeMeta(dir int, name string, m *fstree.Meta, overlay Overlay) error {
 	if m.Kind == fstree.Symlink {
 		buf := make([]byte, unix.PathMax)
 		n, err := unix.Readlinkat(dir, name, buf)
@@ -60,6 +60,8 @@ func completeMeta(dir int, name string, m *fstree.Meta, opaqueXattr string) erro
 	}
 	names := strings.Split(strings.TrimSuffix(list, "\x00"), "\x00")
 	slices.Sort(names)
+	opaqueXattr := overlay.xattr("opaque")
+	m.Opaque = m.Kind == fstree.Dir && slices.Contains(names, overlay.xattr("redirect"))
 	for _, attr := range names {
 		if attr != opaqueXattr && !fstree.KeepsXattr(attr) {
 			continue
@@ -69,7 +71,7 @@ func completeMeta(dir int, name string, m *fstree.Meta, opaqueXattr string) erro
 		case err != nil:
 			return fmt.Errorf("attribute %q: %w", attr, err)
 		case attr == opaqueXattr:
-			m.Opaque = value == "y"
+			m.Opaque = m.Opaque || value == "y"
 		default:
 			m.Xattrs = append(m.Xattrs, fstree.Xattr{Name: attr, Value: value})
 		}

@@ -20,6 +20,8 @@ type Source struct {
 	Exclude fstree.Filter
 	// Overlay is set if Root is the upper directory of an overlay.
 	Overlay Overlay
+	// Merged is that overlay. It is needed only if it may have renamed a lower directory.
+	Merged *Root
 	// Mapped reports whether a process has the file in shared memory. It may be nil.
 	Mapped func(p string, inode uint64) bool
 
@@ -51,7 +53,7 @@ type scan struct {
 func (s *scan) node(ctx context.Context, dir int, name, p string, old *fstree.Node, depth int) (*fstree.Node, error) {
 	n, err := s.stat(dir, name, p, old)
 	if err == nil && n != nil && n.Kind == fstree.Dir {
-		err = s.fill(ctx, dir, p, n, old, depth)
+		err = s.fill(ctx, &view{own: dir, merged: absent}, p, n, old, depth)
 	}
 	return n, err
 }
@@ -82,7 +84,7 @@ func (s *scan) stat(dir int, name, p string, old *fstree.Node) (*fstree.Node, er
 		n.Meta = old.Meta
 		return n, nil
 	}
-	return n, pathError("scan", p, completeMeta(dir, name, &n.Meta, s.Overlay.xattr("opaque")))
+	return n, pathError("scan", p, completeMeta(dir, name, &n.Meta, s.Overlay))
 }
 
 // recent reports whether a file changed at t could change again without t moving.
@@ -94,16 +96,19 @@ func (s *scan) recent(t fstree.Time) bool {
 }
 
 // fill scans the children of the directory n.
-func (s *scan) fill(ctx context.Context, parent int, p string, n, old *fstree.Node, depth int) error {
+func (s *scan) fill(ctx context.Context, parent *view, p string, n, old *fstree.Node, depth int) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	dir, err := unix.Openat(parent, n.Name, dirFlags, 0)
+	dir, err := s.enter(parent, p, n)
 	if err != nil {
 		return pathError("scan", p, err)
 	}
-	defer closeFD(dir)
-	names, err := readNames(dir)
+	defer dir.close()
+	if dir.merged != absent && parent.merged == absent && old != nil && !old.Opaque {
+		old = nil // it listed only what was changed, and so do the directories in it
+	}
+	names, err := dir.list()
 	if err != nil {
 		return pathError("scan", p, err)
 	}
@@ -119,10 +124,10 @@ func (s *scan) fill(ctx context.Context, parent int, p string, n, old *fstree.No
 			continue
 		}
 		if s.Exclude.Unsaved.Match(childPath) {
-			s.omit(dir, name, n, old)
+			s.omit(dir.holder(name), name, n, old)
 			continue
 		}
-		children[i], errs[i] = s.stat(dir, name, childPath, before)
+		children[i], errs[i] = s.stat(dir.holder(name), name, childPath, before)
 		if errs[i] != nil || children[i] == nil || children[i].Kind != fstree.Dir {
 			continue
 		}
@@ -155,17 +160,18 @@ func (s *scan) fill(ctx context.Context, parent int, p string, n, old *fstree.No
 
 // Read implements fstree.Source.
 func (s *Source) Read(ctx context.Context, paths []string, fn func(int, io.Reader) error) error {
-	c := cursor{root: s.Root}
-	defer c.close()
+	roots := []*cursor{{root: s.Root}}
+	if s.Merged != nil {
+		roots = append(roots, &cursor{root: s.Merged})
+	}
+	for _, c := range roots {
+		defer c.close()
+	}
 	for i, p := range paths {
 		if err := ctx.Err(); err != nil {
 			return err
 		}
-		dir, name, err := c.parent(p)
-		if err != nil {
-			return err
-		}
-		if err := readFile(dir, name, p, func(content io.Reader) error { return fn(i, content) }); err != nil {
+		if err := readFirst(roots, p, func(content io.Reader) error { return fn(i, content) }); err != nil {
 			return err
 		}
 	}

@@ -113,7 +113,12 @@ func (w *Watcher) watch(parent int, p string, old, n *fstree.Node) error {
 	if n == old || n.Kind == fstree.Whiteout {
 		return nil
 	}
-	if err := unix.FanotifyMark(w.group, unix.FAN_MARK_ADD|unix.FAN_MARK_DONT_FOLLOW, watchedEvents, parent, n.Name); err != nil {
+	err := unix.FanotifyMark(w.group, unix.FAN_MARK_ADD|unix.FAN_MARK_DONT_FOLLOW, watchedEvents, parent, n.Name)
+	if errors.Is(err, unix.ENOENT) {
+		// It is in a lower layer, below a redirect. To change, it must be copied here, which its parent reports.
+		return nil
+	}
+	if err != nil {
 		return err
 	}
 	found, _, err := unix.NameToHandleAt(parent, n.Name, 0)

@@ -158,7 +158,7 @@ func (u Unpacked) fill(ctx context.Context, layer fstree.Stream) error {
 		return err
 	}
 	defer root.Close()
-	var links []byte
+	var links, deep []byte
 	err = root.Unpack(IDs().Overlay(), func(sink fstree.Sink) error {
 		return layer(func(e fstree.Entry, content io.Reader) error {
 			if err := ctx.Err(); err != nil {
@@ -167,10 +167,16 @@ func (u Unpacked) fill(ctx context.Context, layer fstree.Stream) error {
 			if e.Kind == fstree.Hardlink {
 				links = append(links, e.Target+"\x00"+e.Path+"\x00"...)
 			}
+			if e.Kind == fstree.Dir && firstTooDeep(e.Path) {
+				deep = append(deep, e.Path+"\x00"...)
+			}
 			return sink(e, content)
 		})
 	})
 	if err != nil {
+		return err
+	}
+	if err := os.WriteFile(u.deepFile(), deep, 0o600); err != nil {
 		return err
 	}
 	return os.WriteFile(u.linksFile(), links, 0o600)

@@ -85,14 +85,16 @@ func mountOverlay(dir string, lowers []string, volatile bool) error {
 		defer open.Close()
 		dirs[i] = open.Path()
 	}
-	// With the first three off, the upper directory holds every change whole.
-	options := "redirect_dir=nofollow,metacopy=off,index=off,upperdir=" + dirs[0] +
+	// With the first two off, the upper directory holds each changed file whole, under all of its names.
+	options := "metacopy=off,index=off,upperdir=" + dirs[0] +
 		",workdir=" + dirs[1] + ",lowerdir=" + strings.Join(dirs[2:], ":")
 	if volatile {
 		options += ",volatile"
 	}
-	if !IDs().Whole() {
-		options += ",userxattr"
+	if IDs().Whole() {
+		options += ",redirect_dir=on" // or renaming a directory of a lower layer fails with EXDEV
+	} else {
+		options += ",userxattr,redirect_dir=nofollow" // the kernel takes no other with userxattr
 	}
 	if err := unix.Mount("overlay", filepath.Join(dir, MergedDir), "overlay", unix.MS_NODEV, options); err != nil {
 		return explainMount(dir, err)

@@ -28,10 +28,13 @@ func (r *Runtime) Exec(ctx context.Context, id, execID string, spec *lifecycle.P
 			return errors.New("the container is paused")
 		}
 		launch, err := launchOf(ctx, t.files, spec, &t.spec.Security)
-		if err == nil {
-			p, err = start(t.container, spec, launch, emit)
+		if err != nil {
+			return err
 		}
-		return err
+		return t.renames.Start(func() (err error) {
+			p, err = start(t.container, spec, launch, emit)
+			return err
+		})
 	})
 	if err != nil {
 		return lifecycle.Exit{}, err

@@ -97,9 +97,16 @@ func (r *Runtime) CopyIn(ctx context.Context, root *lifecycle.Rootfs, p string, 
 // own calls fn with all that the container has changed.
 func (r *Runtime) own(ctx context.Context, root *lifecycle.Rootfs, fn func(*fstree.Changes) error) error {
 	s := r.slot(root.ID)
-	if err := s.prepare(); err != nil {
+	m, release, err := r.mount(ctx, root)
+	if err != nil {
 		return err
 	}
+	defer release()
+	merged, err := m.openMerged(s.dir)
+	if err != nil {
+		return err
+	}
+	defer merged.Close()
 	upper, err := rootfs.Open(filepath.Join(s.dir, host.UpperDir))
 	if err != nil {
 		return err
@@ -108,7 +115,7 @@ func (r *Runtime) own(ctx context.Context, root *lifecycle.Rootfs, fn func(*fstr
 	// In a container that is not paused, a file may go between being listed and being looked at.
 	var changes *fstree.Changes
 	for tries := 0; tries == 0 || errors.Is(err, fs.ErrNotExist) && tries < 10; tries++ {
-		changes, err = fstree.Diff(ctx, &rootfs.Source{Root: upper, Overlay: host.IDs().Overlay()}, nil)
+		changes, err = fstree.Diff(ctx, &rootfs.Source{Root: upper, Overlay: host.IDs().Overlay(), Merged: merged}, nil)
 	}
 	if err != nil {
 		return err

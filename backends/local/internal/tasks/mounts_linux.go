@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log"
 	"os"
 	"path/filepath"
 	"slices"
@@ -13,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/belay-run/belay/backends/local/internal/host"
+	"github.com/belay-run/belay/backends/local/internal/renames"
 	"github.com/belay-run/belay/internal/fstree"
 	"github.com/belay-run/belay/internal/lifecycle"
 	"github.com/belay-run/belay/internal/rootfs"
@@ -42,6 +44,7 @@ var mountPoints = host.Layer{Key: "mounts-1", Entries: func(context.Context) fst
 type mounted struct {
 	namespace *os.File
 	layers    host.Stack
+	renames   *renames.Helper
 	users     int
 }
 
@@ -56,7 +59,10 @@ func (r *Runtime) mount(ctx context.Context, root *lifecycle.Rootfs) (_ *mounted
 			return nil, nil, err
 		}
 		if err = s.prepare(); err == nil {
-			err = host.WithOverlay(s.dir, m.layers.Dirs(), root.Volatile, func(*rootfs.Root) (err error) {
+			err = host.WithOverlay(s.dir, m.layers.Dirs(), root.Volatile, func(merged *rootfs.Root) (err error) {
+				if m.renames, err = renames.New(s.dir, merged, s.logWarning); err != nil {
+					return err
+				}
 				m.namespace, err = os.Open("/proc/thread-self/ns/mnt")
 				return err
 			})
@@ -73,11 +79,23 @@ func (r *Runtime) mount(ctx context.Context, root *lifecycle.Rootfs) (_ *mounted
 		s.mounting.Lock()
 		defer s.mounting.Unlock()
 		if m.users--; m.users == 0 {
+			m.renames.Close()
 			_ = m.namespace.Close()
 			m.layers.Close()
 			s.mounted = nil
 		}
 	}, nil
+}
+
+func (s *slot) logWarning(message string) { log.Printf("container %s: %s", s.id, message) }
+
+// openMerged opens the container's overlay, without its other mounts.
+func (m *mounted) openMerged(dir string) (merged *rootfs.Root, err error) {
+	err = host.InNamespace(m.namespace, unix.CLONE_NEWNS, func() (err error) {
+		merged, err = rootfs.Open(filepath.Join(dir, host.MergedDir))
+		return err
+	})
+	return merged, err
 }
 
 // prepare makes what is missing of a container's directory.

@@ -18,6 +18,7 @@ import (
 
 	"github.com/belay-run/belay/backends/local/internal/bridge"
 	"github.com/belay-run/belay/backends/local/internal/host"
+	"github.com/belay-run/belay/backends/local/internal/renames"
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/internal/fstree"
 	"github.com/belay-run/belay/internal/guest"
@@ -31,6 +32,7 @@ type task struct {
 	slot      *slot
 	spec      *lifecycle.Spec
 	container host.Container
+	renames   *renames.Helper
 	// network is nil if the container shares another's.
 	network *bridge.Host
 	// files is what its processes see, and mountNamespace is how /proc tells them from others.
@@ -68,6 +70,8 @@ func (r *Runtime) Start(ctx context.Context, spec *lifecycle.Spec) (lifecycle.St
 	r.running.Go(func() {
 		// The process dies with the thread that starts it, so that thread waits for it.
 		err := host.InNamespace(m.namespace, unix.CLONE_NEWNS, func() error {
+			t.renames = m.renames
+			t.renames.Adopt()
 			if err := r.launch(t, launch); err != nil {
 				return err
 			}
