@@ -111,7 +111,7 @@ func (m *memFS) put(e fstree.Entry, content io.Reader, keepDirs bool) error {
 		old.Meta, old.Opaque = e.Meta, false
 	case e.Kind == fstree.Hardlink:
 		var target *inode
-		if target, err = m.lookup(e.Target, nil); err == nil && target.Kind != fstree.File {
+		if target, err = m.lookup(e.Target, nil); err == nil && target.Kind == fstree.Dir {
 			err = &fs.PathError{Op: "link", Path: e.Target, Err: syscall.EPERM}
 		} else if err == nil {
 			dir.children[name] = target

@@ -9,7 +9,7 @@ func findLinks(tree *Node) linkGroups {
 	}
 	byInode := map[Inode][]string{}
 	tree.Walk(".", func(p string, n *Node) bool {
-		if n.Linked && n.Kind == File {
+		if n.Linked && n.Kind != Dir {
 			byInode[n.Stamp.Inode] = append(byInode[n.Stamp.Inode], p)
 		}
 		return n.Linked
@@ -43,7 +43,7 @@ func (g linkGroups) affected(changed []change, before linkGroups, tree *Node) []
 	}
 	var more []change
 	add := func(p string) {
-		if n := tree.Find(p); !listed[p] && n != nil && n.Kind == File {
+		if n := tree.Find(p); !listed[p] && n != nil && n.Kind != Dir && n.Kind != Whiteout {
 			listed[p] = true
 			more = append(more, change{path: p, node: n})
 		}

@@ -26,7 +26,7 @@ type Node struct {
 	// the file is mapped into memory, was written within the clock's current
 	// tick, or comes from a source that has no stamps.
 	Unsure bool
-	// Linked is set on a File that has several names, and on every Dir above one.
+	// Linked is set on anything but a Dir that has several names, and on every Dir above one.
 	Linked bool
 	// Children is sorted by name.
 	Children []*Node

@@ -108,11 +108,14 @@ func describe(dir int, name, p string) (e fstree.Entry, st unix.Stat_t, err erro
 	return e, st, pathError("stat", p, err)
 }
 
-// sendFile passes one regular file to sink, as an entry at p.
+// sendFile passes one file, which is not a directory, to sink as an entry at p.
 func sendFile(dir int, name, p string, sink fstree.Sink) error {
 	e, _, err := describe(dir, name, p)
 	if err != nil {
 		return err
+	}
+	if e.Kind != fstree.File {
+		return sink(e, nil)
 	}
 	return readFile(dir, name, p, func(content io.Reader) error { return sink(e, content) })
 }

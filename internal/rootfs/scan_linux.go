@@ -73,7 +73,7 @@ func (s *scan) stat(dir int, name, p string, old *fstree.Node) (*fstree.Node, er
 		return &fstree.Node{Name: name, Meta: fstree.Meta{Kind: fstree.Whiteout}}, nil
 	}
 	unsure := s.recent(stamp.ChangeTime) || meta.Kind == fstree.File && s.Mapped != nil && s.Mapped(p, st.Ino)
-	linked := meta.Kind == fstree.File && st.Nlink > 1
+	linked := meta.Kind != fstree.Dir && st.Nlink > 1
 	same := old != nil && !old.Unsure && old.Stamp == stamp && old.Kind == meta.Kind &&
 		old.Size == meta.Size && old.ModTime == meta.ModTime
 	if same && !unsure && meta.Kind != fstree.Dir {

@@ -135,6 +135,8 @@ func (s *archiveSource) Scan(ctx context.Context, _ *fstree.Node) (*fstree.Node,
 				return err
 			}
 			n.SetSum(summer.Sum())
+			fallthrough
+		case fstree.Symlink, fstree.FIFO:
 			n.Stamp.Ino = uint64(len(files))
 			files[e.Path] = n // even if it is left out: another name for it may not be
 		case fstree.Hardlink:

@@ -130,7 +130,7 @@ func (c *comparison) add(root *File, e fstree.Entry, content io.Reader, own map[
 		if !c.matters(e.Target) {
 			c.want(e.Target)
 			c.again = true
-		} else if target := root.dir(path.Dir(e.Target)).children[path.Base(e.Target)]; target != nil && target.Kind == fstree.File {
+		} else if target := root.dir(path.Dir(e.Target)).children[path.Base(e.Target)]; target != nil && target.Kind != fstree.Dir {
 			f = target
 		}
 	case fstree.File:
