@@ -14,6 +14,7 @@ import (
 // restored or read. With no argv, it waits for good.
 func gate(argv []string) (status int) {
 	outliveSignals()
+	workdir, _ := unix.Getwd() // without its name, the directory itself will have to do
 	for pause := time.Millisecond; ; pause = min(2*pause, 25*time.Millisecond) {
 		if info, err := os.Stat(GateFile); err == nil && info.Size() > 0 && len(argv) > 0 {
 			break
@@ -23,6 +24,8 @@ func gate(argv []string) (status int) {
 		}
 		time.Sleep(pause)
 	}
+	// A restore may have put a new directory in its place.
+	_ = unix.Chdir(workdir)
 	return become(argv)
 }
 

@@ -89,7 +89,7 @@ func (s *sidecarServer) handle(req *message, files *inbound, reply *message) err
 			return s.wire.sendEntry(fstree.Entry{Path: req.Paths[i], Meta: fstree.Meta{Kind: fstree.File}}, content)
 		})
 	case opApply:
-		return root.Apply(files.entries)
+		return root.Restore(files.entries)
 	case opCopyIn:
 		return root.CopyIn(req.Owner, files.entries)
 	case opCopyOut:

@@ -148,7 +148,9 @@ for p; do [ ! -e "$p" ] || { [ -d "$p" ] && [ -z "$(ls -A -- "$p")" ]; } || rm -
 
 func (a *archiveAPI) Apply(ctx context.Context, root string, layer fstree.Stream) error {
 	var doomed []string
+	var contents outline
 	err := layer(func(e fstree.Entry, _ io.Reader) error {
+		contents.add(path.Join(root, e.Path), &e)
 		if e.Kind == fstree.Whiteout || e.Opaque {
 			doomed = append(doomed, path.Join(root, e.Path))
 		}
@@ -161,6 +163,9 @@ func (a *archiveAPI) Apply(ctx context.Context, root string, layer fstree.Stream
 		if _, err := a.script(ctx, "restore deletions", removeScript, batch, nil, io.Discard); err != nil {
 			return err
 		}
+	}
+	if err := a.removeSupplanted(ctx, &contents); err != nil {
+		return err
 	}
 	// Unpacking one level up lets the archive set the metadata of a volume's own directory.
 	return a.m.daemon.Put(ctx, a.m.ID, path.Dir(root), true, func(sink fstree.Sink) error {
