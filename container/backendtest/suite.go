@@ -26,7 +26,7 @@ type Factory func(t *testing.T, blobs state.Blobs) container.Backend
 //	echo WORD    env    cat    false    sleep SECONDS    rm -r PATH
 func Run(t *testing.T, newBackend Factory) {
 	s := newSuite(t, newBackend)
-	cases := []map[string]func(*fixture){lifecycleCases, execCases, copyCases, snapshotCases}
+	cases := []map[string]func(*fixture){lifecycleCases, execCases, copyCases, snapshotCases, restoreCases}
 	if s.caps.Shell {
 		cases = append(cases, imageCases, processCases, shellCopyCases, shellSnapshotCases, containmentCases)
 	}

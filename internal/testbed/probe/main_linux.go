@@ -4,6 +4,7 @@ package main
 import (
 	"context"
 	"encoding/hex"
+	"errors"
 	"fmt"
 	"io"
 	"math/rand/v2"
@@ -36,6 +37,14 @@ func main() {
 		fmt.Println(args[0])
 	case "noise": // SEED SIZE: bytes that cannot be compressed
 		must(io.CopyN(os.Stdout, rand.NewChaCha8([32]byte{args[0][0]}), must(strconv.ParseInt(args[1], 10, 64))))
+	case "operations": // reads them from its input
+		runOperations()
+	case "rename": // OLD NEW: prints "ok", or the name of the error
+		if errno, failed := errors.AsType[unix.Errno](unix.Rename(args[0], args[1])); failed {
+			fmt.Println(unix.ErrnoName(errno))
+		} else {
+			fmt.Println("ok")
+		}
 	case "setxattr": // PATH NAME HEX
 		check(unix.Setxattr(args[0], args[1], must(hex.DecodeString(args[2])), 0))
 	case "getxattr": // PATH NAME
