@@ -15,6 +15,7 @@ import (
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/internal/ctxio"
 	"github.com/belay-run/belay/internal/fstree"
+	"github.com/belay-run/belay/internal/gitrepo"
 	"github.com/belay-run/belay/internal/hostfs"
 	"github.com/belay-run/belay/internal/ignore"
 	"github.com/belay-run/belay/internal/tarstream"
@@ -42,10 +43,10 @@ func copySource(wf *workflow.Workflow, c workflow.Copy, scope *workflow.Scope) (
 }
 
 func findCopy(packed []packedCopy, c workflow.Copy) int {
-	return slices.IndexFunc(packed, func(p packedCopy) bool { return p.From == c.From.Source && p.To == c.To })
+	return slices.IndexFunc(packed, func(p packedCopy) bool { return p.Repo == nil && p.From == c.From.Source && p.To == c.To })
 }
 
-// packCopies stores the files that the workflow copies, as they are now, unless they are in packed already.
+// packCopies stores the workflow's copies and repos, as they are now, unless they are in packed already.
 func (e *Engine) packCopies(ctx context.Context, wf *workflow.Workflow, scope *workflow.Scope, packed []packedCopy) ([]packedCopy, error) {
 	for _, c := range wf.Copies() {
 		if findCopy(packed, c) >= 0 {
@@ -57,7 +58,7 @@ func (e *Engine) packCopies(ctx context.Context, wf *workflow.Workflow, scope *w
 		}
 		packed = append(packed, packedCopy{From: c.From.Source, To: c.To, Archive: archive})
 	}
-	return packed, nil
+	return e.packRepos(ctx, wf, scope, packed)
 }
 
 func (e *Engine) pack(ctx context.Context, wf *workflow.Workflow, c workflow.Copy, scope *workflow.Scope) (archive snapshot.Layer, err error) {
@@ -68,7 +69,9 @@ func (e *Engine) pack(ctx context.Context, wf *workflow.Workflow, c workflow.Cop
 	e.observe(Event{Kind: EventBusy, Message: "reading " + source})
 	to := c.To
 	var filter hostfs.Filter
+	check := new(gitrepo.CopyCheck)
 	if isDir {
+		check = gitrepo.NewCopyCheck(ctx, source)
 		if filter, err = e.ignoreFilter(wf, source); err != nil {
 			return archive, err
 		}
@@ -79,6 +82,7 @@ func (e *Engine) pack(ctx context.Context, wf *workflow.Workflow, c workflow.Cop
 	entries := func(sink fstree.Sink) error {
 		sink = fstree.Moved(sink, fstree.Rel(path.Clean(to)))
 		return hostfs.Walk(ctx, source, filter)(func(e fstree.Entry, content io.Reader) error {
+			check.See(ctx, e)
 			e.Owner = fstree.Owner{}
 			return sink(e, content)
 		})
@@ -95,6 +99,9 @@ func (e *Engine) pack(ctx context.Context, wf *workflow.Workflow, c workflow.Cop
 			archive, err = snapshot.WriteLayer(ctx, e.Store.Blobs(), r, nil, 0)
 			return err
 		})
+	for _, warning := range check.Warnings() {
+		e.warnf("the copy of %s %s", source, warning)
+	}
 	return archive, err
 }
 

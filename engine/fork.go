@@ -46,6 +46,10 @@ func (e *Engine) Fork(ctx context.Context, parentID string, opts ForkOptions) (*
 	if started.Inherited, err = inheritance(parent, records, from, old, wf); err != nil {
 		return nil, err
 	}
+	started.Copies, err = inheritedRepos(parent, started, wf, opts)
+	if err != nil {
+		return nil, err
+	}
 	// A new workflow, or a source that new inputs may move, is read afresh.
 	for _, c := range wf.Copies() {
 		_, fixed := c.From.Constant()

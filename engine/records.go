@@ -64,6 +64,7 @@ type packedCopy struct {
 	From    string         `json:"from"`
 	To      string         `json:"to"`
 	Archive snapshot.Layer `json:"archive"`
+	Repo    *packedRepo    `json:"repo,omitempty"`
 	// SetupOf is set if these are instead the files of that sandbox's setup.
 	SetupOf string `json:"setup_of,omitempty"`
 }

@@ -105,6 +105,7 @@ func (e *Engine) amend(ctx context.Context, ref container.SnapshotRef, change fu
 func (b *branch) specOf(sandbox *workflow.Sandbox) (spec container.ContainerSpec, err error) {
 	spec = sandbox.Spec
 	spec.Image, spec.Compose = b.pinned(sandbox.Name), nil
+	spec.Workdir = workdirOf(sandbox, b.run.start.Copies)
 	spec.Snapshot.MaxBytes = cmp.Or(b.attached.MaxSnapshotBytes, spec.Snapshot.MaxBytes)
 	spec.Env, err = render(b.scope, sandbox.Env)
 	return spec, err
@@ -126,6 +127,9 @@ func (b *branch) create(ctx context.Context, live *liveSandbox) error {
 		live.handle, err = b.startSetUp(ctx, live.Sandbox, spec)
 	}
 	if err != nil {
+		return err
+	}
+	if err := b.copyRepoIn(ctx, live); err != nil {
 		return err
 	}
 	if err := b.copyIn(ctx, live.handle, live.Copy); err != nil || live.NoSnapshots {

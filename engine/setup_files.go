@@ -93,7 +93,8 @@ type placement struct{ host, sandbox string }
 
 // placesOf lists where a sandbox's directories go. Of those that hold a file, the first counts.
 func placesOf(wf *workflow.Workflow, sandbox *workflow.Sandbox, scope *workflow.Scope, packed []packedCopy) (places []placement) {
-	workdir := sandbox.Spec.Workdir
+	workdir := workdirOf(sandbox, packed)
+	places = repoPlaces(wf, findRepo(packed, sandbox.Name))
 	for _, c := range sandbox.Copy {
 		source, isDir, err := copySource(wf, c, scope)
 		if err != nil || !isDir {

@@ -67,7 +67,7 @@ func (w *Workflow) Check() error { return errors.Join(checkFiles(w.parsed), chec
 // checkFiles makes sure that the files a workflow copies, and its Compose files, exist,
 // as far as that can be known without its inputs.
 func checkFiles(wf *workflow.Workflow) error {
-	errs := []error{checkSetupFiles(wf)}
+	errs := []error{checkSetupFiles(wf), checkRepos(wf)}
 	for _, sandbox := range wf.Sandboxes {
 		if lab := sandbox.Spec.Compose; lab != nil {
 			for _, file := range hostPaths(wf.File, slices.Concat(lab.Files, lab.EnvFiles)) {

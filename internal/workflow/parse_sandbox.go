@@ -36,10 +36,14 @@ func (p *parse) sandbox(key, n *node, v visible) {
 		"env":        func(n *node) { s.Env = p.env(n, v) },
 		"copy":       func(*node) {}, // needs the workdir
 		"setup":      func(n *node) { s.Setup = p.setup(n, s, v) },
+		"repo":       func(*node) {}, // so does this
 		"resources":  func(n *node) { s.Spec.Resources = p.resources(n) },
 		"network":    func(n *node) { s.Spec.Network = p.network(n) },
 		"snapshot":   func(n *node) { p.snapshot(n, s) },
 	}, required)
+	if n := n.get("repo"); n != nil {
+		s.Repo = p.repo(n, s, v)
+	}
 	if n := n.get("copy"); n != nil {
 		s.Copy = p.copies(n, s, v)
 	}

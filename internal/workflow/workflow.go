@@ -69,8 +69,10 @@ type Sandbox struct {
 	// Image is nil for a lab, which has Spec.Compose. Its paths are relative to the workflow's file.
 	Image *Template
 	Env   map[string]*Template
-	Copy  []Copy
-	Pos   Pos
+	// Repo, if set, is a path in the git checkout that goes in Spec.Workdir. It is relative to the workflow's file.
+	Repo *Template
+	Copy []Copy
+	Pos  Pos
 	// Spec has the settings that need no evaluation.
 	Spec container.ContainerSpec
 	// NoSnapshots is set by "snapshot: false".
