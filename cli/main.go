@@ -161,7 +161,7 @@ Exit status: 0 success, 1 the workflow failed, 2 bad usage or input,
 		}
 	}
 	group("Run workflows:", a.initCommand(), a.validateCommand(), a.runCommand(), a.resumeCommand(), a.approveCommand(), a.cancelCommand(), a.forkCommand())
-	group("Look into runs:", a.uiCommand(), a.lsCommand(), a.showCommand(), a.logsCommand(), a.diffCommand(), a.cpCommand(), a.shellCommand(), a.exportCommand())
+	group("Look into runs:", a.uiCommand(), a.lsCommand(), a.showCommand(), a.logsCommand(), a.diffCommand(), a.applyCommand(), a.cpCommand(), a.shellCommand(), a.exportCommand())
 	group("Serve and ship:", a.deployCommand(), a.serveCommand(), a.workerCommand(), a.mcpCommand())
 	group("Keep the store:", a.rmCommand(), a.gcCommand(), a.verifyCommand())
 	root.AddCommand(a.doctorCommand(), a.schemaCommand(), a.manCommand(), a.versionCommand())
