@@ -17,12 +17,13 @@ import (
 
 func (a *app) diffCommand() *cobra.Command {
 	var at engine.Point
-	var opts engine.DiffOptions
+	opts := engine.DiffOptions{CurrentDir: "."}
 	var patch, all bool
 	cmd := &cobra.Command{
 		Use: "diff RUN STEP", Short: "Show which files a step changed", Args: takes(2, 2),
 		Long: `List the files that a step added (A), modified (M) or deleted (D). With --patch,
-write the changes below the working directory as a patch that git apply takes.`,
+write the changes to the repo, or else below the working directory, as a patch
+that git apply takes. Files that git ignores stay out of it.`,
 		Example: "  belay diff nightly fix\n  belay diff nightly fix --patch | git apply",
 		RunE: a.withEngine(func(ctx context.Context, e *engine.Engine, args []string) error {
 			if at.Run, at.Step = args[0], args[1]; all {

@@ -21,8 +21,12 @@ type DiffOptions struct {
 	// Since is the step whose files to compare with, or Beginning. By default they
 	// are those that the point's own step began with.
 	Since string
-	// Dir leaves out what is not below it. For a patch it defaults to the working directory.
+	// Dir leaves out what is not below it. For a patch it defaults to the top of the sandbox's repo, or else
+	// to the working directory.
 	Dir string
+	// CurrentDir, if set, is the directory of the host in which "git apply" is to take a patch. If that is in a
+	// checkout, the patch's paths start at the top of the checkout, as git needs.
+	CurrentDir string
 }
 
 // Beginning is the DiffOptions.Since that means the files before any step ran.
@@ -70,6 +74,7 @@ func (e *Engine) Diff(ctx context.Context, at Point, opts DiffOptions) ([]Change
 }
 
 // Patch writes what a step changed as a patch for "git apply", with paths relative to opts.Dir.
+// It leaves out the files that git would ignore.
 func (e *Engine) Patch(ctx context.Context, at Point, opts DiffOptions, w io.Writer) error {
 	c, err := e.newComparison(ctx, at, opts)
 	if err != nil {
@@ -83,17 +88,28 @@ func (e *Engine) Patch(ctx context.Context, at Point, opts DiffOptions, w io.Wri
 	if err := os.Remove(spool.Name()); err != nil {
 		return err
 	}
-	changes, err := delta.Compare(c.stack, c.dir(opts.Dir), spool)
+	dir := c.patchDir(opts.Dir)
+	changes, err := delta.Compare(c.stack, dir, spool)
 	if err != nil {
 		return err
 	}
-	return delta.WritePatch(w, changes, c.dir(opts.Dir))
+	changes, err = e.withoutIgnored(ctx, c, changes, dir)
+	if err != nil {
+		return err
+	}
+	e.placeForGit(c, changes, dir, opts)
+	return delta.WritePatch(w, changes, ".")
 }
 
 type comparison struct {
+	run           *Run
+	where         place
 	before, after *snapshot.Manifest
-	stack         delta.Stack
-	workdir       string
+	// files has the layers before and after, which lie on those of image.
+	files   [2]rootfs
+	image   []fstree.Stream
+	stack   delta.Stack
+	workdir string
 }
 
 func (c *comparison) dir(p string) string {
@@ -116,8 +132,8 @@ func (e *Engine) newComparison(ctx context.Context, at Point, opts DiffOptions) 
 	if err != nil {
 		return nil, err
 	}
-	c := new(comparison)
-	var files [2]rootfs
+	c := &comparison{run: run, where: where}
+	files := &c.files
 	for i, side := range []struct {
 		ref      container.SnapshotRef
 		manifest **snapshot.Manifest
@@ -135,7 +151,8 @@ func (e *Engine) newComparison(ctx context.Context, at Point, opts DiffOptions) 
 	}
 	base, err := e.baseImage(ctx, run, at.Backend, files[1].image)
 	if base != nil {
-		c.stack.Shared = append(base.Layers(ctx, e.Store.Blobs()), c.stack.Shared...)
+		c.image = base.Layers(ctx, e.Store.Blobs())
+		c.stack.Shared = slices.Concat(c.image, c.stack.Shared)
 		c.workdir = cmp.Or(c.workdir, base.Config.Config.WorkingDir)
 	}
 	return c, err
