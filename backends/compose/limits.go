@@ -2,12 +2,12 @@ package compose
 
 import (
 	"errors"
-	"strings"
 
 	"go.yaml.in/yaml/v4"
 
 	"github.com/belay-run/belay/internal/hostfs"
 	"github.com/belay-run/belay/internal/textfile"
+	"github.com/belay-run/belay/internal/yamlfile"
 )
 
 // Limits on a Compose file, with its aliases expanded. Compose's loader has none.
@@ -27,13 +27,10 @@ func checkSize(file string, seen map[string]bool) error {
 		return nil //nolint:nilerr // as above
 	}
 	seen[file] = true
-	for documents := yaml.NewDecoder(strings.NewReader(text)); ; {
-		var doc yaml.Node
-		if documents.Decode(&doc) != nil {
-			return nil //nolint:nilerr // as above, or the end
-		}
+	documents, _ := yamlfile.Documents(text) // the loader gets no further than this does
+	for _, doc := range documents {
 		walk := sizeWalk{room: maxValues}
-		if !walk.fits(&doc, 0, false) {
+		if !walk.fits(doc, 1, false) {
 			return invalid("%s, with its aliases expanded, is over the limit of %d values or %d levels", file, maxValues, maxDepth)
 		}
 		for _, other := range walk.others {
@@ -42,6 +39,7 @@ func checkSize(file string, seen map[string]bool) error {
 			}
 		}
 	}
+	return nil
 }
 
 type sizeWalk struct {

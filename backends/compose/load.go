@@ -19,6 +19,7 @@ import (
 
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/internal/textfile"
+	"github.com/belay-run/belay/internal/yamlfile"
 )
 
 // load reads a project as the compose command would. The env_file keys are left
@@ -40,7 +41,11 @@ func (b *Backend) load(ctx context.Context, source container.Compose) (*types.Pr
 		if err := checkSize(file, map[string]bool{}); err != nil {
 			return nil, err
 		}
-		details.ConfigFiles = append(details.ConfigFiles, types.ConfigFile{Filename: file, Content: []byte(text)})
+		content, err := yamlfile.ForOtherParser(file, text)
+		if err != nil {
+			return nil, invalid("%s:%w", file, err)
+		}
+		details.ConfigFiles = append(details.ConfigFiles, types.ConfigFile{Filename: file, Content: content})
 	}
 	details.WorkingDir = filepath.Dir(details.ConfigFiles[0].Filename)
 	var err error

@@ -14,7 +14,7 @@ import (
 type SyntaxError struct {
 	Line, Column int
 	Reason       string
-	// Deceptive is set for a mistake that YAML would take as part of a value, without complaint.
+	// Deceptive is set for a mistake that YAML would let pass, and read as something that was not meant.
 	Deceptive bool
 }
 
@@ -45,10 +45,10 @@ func explain(before, rest string, bad *json.SyntaxError) (reason string, decepti
 	r, _ := utf8.DecodeRuneInString(rest)
 	switch {
 	case strings.TrimSpace(before+rest) == "":
-		return "it is empty", false
+		return "it is empty", true
 	case rest == "":
 		return "it ends early; a closing quote or bracket is missing", false
-	case textfile.IsFence(rest) && !textfile.IsOddSpace(r):
+	case textfile.IsFence(rest):
 		return textfile.Fence, false
 	case textfile.IsOddSpace(r):
 		return "here is " + textfile.OddSpace(r), true

@@ -94,6 +94,7 @@ func TestErrors(t *testing.T) {
 		{name: "a.JSON", text: "```json\n{}\n```", want: "1:1: this is not valid JSON: this line is a Markdown code fence"},
 		{name: "a.json", text: "{\"a\":\u00a01}", want: "1:6: this is not valid JSON: here is a no-break space"},
 		{name: "a.json", text: "{\"a\": 1 // one\n}", want: "no comments"},
+		{name: "a.json", text: "\n", want: "this is not valid JSON: it is empty"},
 		{name: "a.json", text: `{"a": “b”}`, want: "typographic quote"},
 		{name: "a.yaml", text: "\n  ```yaml\na: 1\n", want: "2:1: this line is a Markdown code fence"},
 		{name: "a.yaml", text: "a: 1\n```\n", want: "2:1: this line is a Markdown code fence"},
