@@ -84,9 +84,11 @@ type Turn struct {
 
 	request    Request
 	transcript io.Writer
-	decode     func(line []byte) error
-	line       []byte
-	overlong   bool
+	// decode takes each line. atEnd, if set, is called after the last.
+	decode   func(line []byte) error
+	atEnd    func()
+	line     []byte
+	overlong bool
 }
 
 var adapters = map[string]func(*Turn){"claude": claude, "codex": codex, "gemini": gemini}
@@ -116,19 +118,27 @@ func (t *Turn) Write(p []byte) (int, error) {
 			t.line = append(t.line, piece...)
 		}
 		if piece[len(piece)-1] == '\n' {
-			t.Flush()
+			t.endLine()
 		}
 	}
 	return len(p), nil
 }
 
-// Flush takes in a last line that has no newline.
+// Flush is called at the end of the output. It takes in a last line that has no newline, and a message that was cut short.
 func (t *Turn) Flush() {
+	t.endLine()
+	if t.atEnd != nil {
+		t.atEnd()
+	}
+}
+
+func (t *Turn) endLine() {
 	if line := bytes.TrimSpace(t.line); !t.overlong && len(line) > 0 {
 		// A field of another type than expected spoils only itself.
 		if _, garbled := errors.AsType[*json.SyntaxError](t.decode(line)); garbled {
 			t.say(string(line))
 		}
+		t.Usage = t.Usage.Beyond(Usage{})
 	}
 	t.line, t.overlong = t.line[:0], false
 }

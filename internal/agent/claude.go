@@ -3,6 +3,7 @@ package agent
 import (
 	"cmp"
 	"encoding/json"
+	"slices"
 	"strconv"
 	"strings"
 )
@@ -60,15 +61,16 @@ func claude(t *Turn) {
 	// Without the first, it refuses to skip permissions as root.
 	t.Cmd.Env["IS_SANDBOX"], t.Cmd.Env["CLAUDE_CODE_DISABLE_NONESSENTIAL_TRAFFIC"] = "1", "1"
 
-	var lastMessage string
+	var counted recentMessages
 	t.decode = func(line []byte) error {
 		var e claudeEvent
 		err := json.Unmarshal(line, &e)
 		switch t.setConversation(e.SessionID); e.Type {
 		case "assistant", "user":
-			// Each block of a message is an event, and repeats the message's usage.
-			if e.Type == "assistant" && e.Message.ID != lastMessage {
-				lastMessage, t.Usage = e.Message.ID, t.Usage.Plus(e.Message.Usage.usage())
+			// Each block of a message is an event, and repeats the message's usage. Subagents' blocks may come between.
+			if e.Type == "assistant" && !slices.Contains(counted, e.Message.ID) {
+				counted.add(e.Message.ID)
+				t.Usage = t.Usage.Plus(e.Message.Usage.usage().Beyond(Usage{}))
 			}
 			for _, block := range e.Message.Content {
 				t.claudeBlock(e.Type, block)
@@ -78,6 +80,20 @@ func claude(t *Turn) {
 		}
 		return err
 	}
+}
+
+// recentMessages has the IDs of the latest messages. It stays small, whatever a sandbox writes.
+type recentMessages []string
+
+func (r *recentMessages) add(id string) {
+	const most, longest = 256, 1024
+	if len(id) > longest {
+		return
+	}
+	if len(*r) == most {
+		*r = (*r)[1:]
+	}
+	*r = append(*r, id)
 }
 
 func (t *Turn) claudeBlock(role string, block claudeBlock) {
@@ -110,8 +126,16 @@ func (t *Turn) claudeResult(e *claudeEvent) {
 		t.Usage = t.Usage.Plus(known.Beyond(t.Usage))
 	}
 	t.Answer = cmp.Or(string(e.StructuredOutput), e.Result)
-	// An error from the API comes with the subtype success.
-	if t.Finished = e.Subtype == "success" && !e.IsError; !t.Finished {
+	if t.request.Schema == nil && t.Answer == "null" {
+		t.Answer = e.Result
+	}
+	t.Finished = e.Subtype == "success" && !e.IsError
+	switch {
+	case t.Finished:
+		t.Failure = ""
+	case e.Subtype == "success": // which an error from the API comes with
+		t.Failure = cmp.Or(strings.Join(e.Errors, "; "), e.Result, "the turn failed")
+	default:
 		t.Failure = cmp.Or(strings.Join(e.Errors, "; "), e.Result, e.Subtype)
 	}
 	t.OverBudget = e.Subtype == "error_max_budget_usd"

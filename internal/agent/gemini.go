@@ -3,6 +3,8 @@ package agent
 import (
 	"cmp"
 	"encoding/json"
+	"regexp"
+	"slices"
 	"strings"
 )
 
@@ -41,18 +43,28 @@ func gemini(t *Turn) {
 
 	// A message comes in pieces, and ends where any other event begins.
 	var message strings.Builder
-	t.decode = func(line []byte) error {
-		var e geminiEvent
-		err := json.Unmarshal(line, &e)
-		if e.Type == "message" && e.Role == "assistant" && message.Len() < maxLineBytes {
-			message.WriteString(e.Content)
-			return err
-		}
+	endMessage := func() {
 		if message.Len() > 0 {
 			t.Answer = message.String()
 			t.say(t.Answer)
 			message.Reset()
 		}
+	}
+	t.atEnd = endMessage
+	t.decode = func(line []byte) error {
+		var e geminiEvent
+		err := json.Unmarshal(line, &e)
+		if e.Type == "" { // it is no event
+			return err
+		}
+		if e.Type == "message" && e.Role == "assistant" {
+			// Beyond this it is too long for an answer, and its end must not pass for a whole one.
+			if message.Len() < maxLineBytes {
+				message.WriteString(e.Content)
+			}
+			return err
+		}
+		endMessage()
 		switch t.setConversation(e.SessionID); e.Type {
 		case "tool_use":
 			t.call(e.ToolName, e.Parameters)
@@ -74,11 +86,24 @@ func gemini(t *Turn) {
 	}
 }
 
-// unfenced returns what is inside a Markdown code block, if text is not JSON itself.
+// codeBlock matches a Markdown code block whose fences each begin a line. No line of JSON can begin so.
+var codeBlock = regexp.MustCompile("(?ms)^[ \t]*```[^`\n]*\n(.*?)^[ \t]*```")
+
+// unfenced returns the JSON in the last Markdown code block that has some, if text is not JSON itself.
 func unfenced(text string) string {
-	_, block, found := strings.Cut(text, "```")
-	if end := strings.LastIndex(block, "```"); found && end >= 0 && !json.Valid([]byte(text)) {
-		return strings.TrimPrefix(block[:end], "json")
+	if json.Valid([]byte(text)) {
+		return text
 	}
-	return text
+	for _, match := range slices.Backward(codeBlock.FindAllStringSubmatch(text, 100)) {
+		if json.Valid([]byte(match[1])) {
+			return strings.TrimSpace(match[1])
+		}
+	}
+	// The fences may share their lines with other text.
+	_, block, _ := strings.Cut(text, "```")
+	end := strings.LastIndex(block, "```")
+	if end < 0 {
+		return text
+	}
+	return strings.TrimSpace(strings.TrimPrefix(block[:end], "json"))
 }
