@@ -33,14 +33,35 @@ func Parse(text string) (Rule, error) {
 			return r, fmt.Errorf("the port of %q must be from 1 to 65535, or *", text)
 		}
 	}
-	if addr, err := netip.ParseAddr(host); err == nil {
-		r.prefix = netip.PrefixFrom(addr.Unmap(), addr.Unmap().BitLen())
-	} else if r.prefix, err = netip.ParsePrefix(host); err != nil {
-		if r.name = Normalize(host); !namePattern.MatchString(r.name) {
-			return r, fmt.Errorf("%q is not a host; write example.com, *.example.com, example.com:8443 or 10.0.0.0/8:5432, with no scheme or path", text)
-		}
+	r.prefix = parseRange(host)
+	if r.prefix.IsValid() {
+		return r, nil
+	}
+	r.name = Normalize(host)
+	if !namePattern.MatchString(r.name) {
+		return r, fmt.Errorf("%q is not a host; write example.com, *.example.com, example.com:8443 or 10.0.0.0/8:5432, with no scheme or path", text)
 	}
 	return r, nil
+}
+
+// parseRange reads an address or a CIDR range, which may be in brackets. For other text, its result is not valid.
+func parseRange(text string) netip.Prefix {
+	if strings.HasPrefix(text, "[") && strings.HasSuffix(text, "]") {
+		text = text[1 : len(text)-1]
+	}
+	if addr, err := netip.ParseAddr(text); err == nil {
+		return netip.PrefixFrom(addr.Unmap(), addr.Unmap().BitLen())
+	}
+	prefix, err := netip.ParsePrefix(text)
+	if err != nil {
+		return netip.Prefix{}
+	}
+	// Addresses are compared in their IPv4 form, if they have one.
+	const mappingBits = 96
+	if prefix.Addr().Is4In6() && prefix.Bits() >= mappingBits {
+		return netip.PrefixFrom(prefix.Addr().Unmap(), prefix.Bits()-mappingBits)
+	}
+	return prefix
 }
 
 // Normalize returns the form of a name that rules compare.
