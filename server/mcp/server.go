@@ -139,13 +139,17 @@ func (s *server) adopt(session *engine.Session) {
 
 // with calls fn with a sandbox's session, opening it if need be. Calls on one sandbox take turns.
 func (s *server) with(ctx context.Context, id string, fn func(*engine.Session) error) (err error) {
-	if _, err := s.inspect(ctx, id); err != nil {
+	run, err := s.inspect(ctx, id)
+	if err != nil {
 		return err
 	}
 	entry := s.entry(id)
 	entry.mu.Lock()
 	defer entry.mu.Unlock()
 	if entry.session == nil {
+		if err := s.checkNetwork(run); err != nil {
+			return err
+		}
 		if entry.session, err = s.engine.OpenSession(ctx, id, engine.Options{Backend: s.config.Backend}); err != nil {
 			return err
 		}
