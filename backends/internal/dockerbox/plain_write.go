@@ -82,7 +82,10 @@ func (a *archiveAPI) CopyIn(ctx context.Context, owner fstree.Owner, entries fst
 			return sink(e, content)
 		})
 	})
-	if err = errors.Join(err, buffered.Flush()); err != nil {
+	if err != nil {
+		return err
+	}
+	if err := buffered.Flush(); err != nil {
 		return err
 	}
 	delete(dirs, ".")

@@ -1,7 +1,6 @@
 package tasks
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -104,13 +103,23 @@ func (s *slot) prepare() error {
 	if _, err := os.Stat(upper); err == nil {
 		return nil
 	}
-	err := os.MkdirAll(s.dir, 0o700)
+	if err := os.MkdirAll(s.dir, 0o700); err != nil {
+		return err
+	}
 	for _, name := range etcFiles {
 		file := filepath.Join(s.dir, name)
-		err = cmp.Or(err, os.WriteFile(file, nil, 0o600), os.Chmod(file, 0o644))
+		if err := os.WriteFile(file, nil, 0o600); err != nil {
+			return err
+		}
+		if err := os.Chmod(file, 0o644); err != nil {
+			return err
+		}
+	}
+	if err := os.Mkdir(upper, 0o700); err != nil {
+		return err
 	}
 	// This is the mode of the container's root.
-	return cmp.Or(err, os.Mkdir(upper, 0o700), os.Chmod(upper, 0o755))
+	return os.Chmod(upper, 0o755)
 }
 
 // allMounts returns a container's mounts, each after those that it is inside. Its /etc files come from etcDir.

@@ -1,7 +1,6 @@
 package tasks
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -116,14 +115,19 @@ func (r *Runtime) prepare(ctx context.Context, t *task, status *lifecycle.Status
 			return nil, nil, err
 		}
 		t.release = append(t.release, t.network.Close)
-		if err = t.network.Connect(spec.Endpoints); err == nil {
-			status.Ports, err = t.network.Publish(spec.Ports)
+		if err := t.network.Connect(spec.Endpoints); err != nil {
+			return nil, nil, err
+		}
+		status.Ports, err = t.network.Publish(spec.Ports)
+		if err != nil {
+			return nil, nil, err
 		}
 	}
-	if err = cmp.Or(err, t.writeEtc(spec.Endpoints)); err == nil {
-		err = t.slot.output.begin(spec, afterCrash)
-		t.release = append(t.release, t.slot.output.finish)
+	if err := t.writeEtc(spec.Endpoints); err != nil {
+		return nil, nil, err
 	}
+	err = t.slot.output.begin(spec, afterCrash)
+	t.release = append(t.release, t.slot.output.finish)
 	return m, launch, err
 }
 
@@ -134,7 +138,10 @@ func (r *Runtime) launch(t *task, launch *guest.Launch) error {
 		return err
 	}
 	rlimits, err := rlimitsOf(t.spec)
-	if err = cmp.Or(err, os.RemoveAll(filepath.Join(t.slot.dir, host.StateDir))); err != nil {
+	if err != nil {
+		return err
+	}
+	if err := os.RemoveAll(filepath.Join(t.slot.dir, host.StateDir)); err != nil {
 		return err
 	}
 	if t.container, err = host.NewContainer(t.slot.dir, t.slot.id, oci, rlimits); err != nil {
@@ -218,7 +225,10 @@ func (r *Runtime) Connect(_ context.Context, id string, endpoints []lifecycle.En
 		if t.network == nil {
 			return errors.New("the container has no network namespace of its own")
 		}
-		return cmp.Or(t.network.Connect(endpoints), t.writeEtc(endpoints))
+		if err := t.network.Connect(endpoints); err != nil {
+			return err
+		}
+		return t.writeEtc(endpoints)
 	})
 }
 
