@@ -115,7 +115,7 @@ const asks = (step) => step.kind === "approve" && step.status === "waiting" && !
 
 // mostTelling is the step to show until one is chosen.
 function mostTelling(run) {
-  const leaves = run.steps.filter((step) => ["run", "agent", "deploy", "approve"].includes(step.kind));
+  const leaves = run.steps.filter((step) => ["run", "agent", "service", "deploy", "approve"].includes(step.kind));
   const began = (step) => Date.parse(step.attempts.at(-1).started);
   const latest = (steps) => steps.reduce((last, step) => (!last || began(step) >= began(last) ? step : last), null);
   return leaves.find((step) => step.status === "running") ?? leaves.find(asks) ??

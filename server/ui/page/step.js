@@ -22,7 +22,7 @@ export class StepView {
   update(run, step, wanted) {
     if (!step) return;
     const attempts = step.attempts ?? [];
-    const names = ["run", "agent"].includes(step.kind) ? Object.keys(tabs) : ["changes", "output"];
+    const names = ["run", "agent", "service"].includes(step.kind) ? Object.keys(tabs) : ["changes", "output"];
     const tab = names.includes(wanted) ? wanted : names[0];
     const number = this.#attempt?.step === step.id ? this.#attempt.number : attempts.at(-1)?.number;
     const attempt = attempts.findLast((attempt) => attempt.number === number);

@@ -127,7 +127,7 @@ export class Timeline {
       h(".label", { style: { paddingLeft: depth * 14 + "px" } }, h("span.twist"), mark(step.status),
         h("span.name", step.kind === "attempt" ? "attempt " + own : step.kind === "branch" && /^\d/.test(own) ? `${own}: ${step.title ?? ""}` : own),
         step.output?.score !== undefined && h("span.tag", { title: "score" }, String(+step.output.score.toPrecision(6))),
-        (holders[step.kind] || ["agent", "approve", "deploy"].includes(step.kind)) && h("span.tag", holders[step.kind] || step.kind),
+        (holders[step.kind] || ["agent", "service", "approve", "deploy"].includes(step.kind)) && h("span.tag", holders[step.kind] || step.kind),
         parent?.step.picked === step.id && h("span.tag.picked", "picked"),
         usd > 0 && h("span.tag", dollars(usd)),
         this.#forks.get(step.id)?.slice(0, 3).map((fork) => h("a.tag.fork", { href: link({ run: fork.id }), title: `${fork.id} was forked from here` }, "↳ " + fork.id))),
