@@ -70,8 +70,8 @@ func newReader(t *testing.T, moreStandIns ...string) reader {
 	u := newUser(t, "local")
 	u.withoutDocker("local")
 	testbed.Check(t, os.CopyFS(u.dir, os.DirFS("testdata/reader")))
-	files := testbed.BusyboxFiles(t)
-	for _, name := range []string{"claude", "npm", "make", "psql", "git", "go"} {
+	files := append(testbed.BusyboxFiles(t), testbed.Installed(t, "bash")...)
+	for _, name := range []string{"claude", "npm", "make", "psql", "pg_ctlcluster", "pg_isready", "git", "go"} {
 		files = append(files, testbed.Program(t, "usr/local/bin/"+name, "testdata/reader/bin/"+map[bool]string{true: "claude", false: "other"}[name == "claude"]))
 	}
 	files = append(files, testbed.File{Name: "www/index.html", Content: "Hello"})
