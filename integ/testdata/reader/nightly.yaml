@@ -1,6 +1,6 @@
 version: 1
 inputs: {image: {default: host}, package: {default: ./...}, model: {default: sonnet}}
-sandboxes: {dev: {image: "${{ inputs.image }}"}}
+sandboxes: {dev: {image: "${{ inputs.image }}", repo: .}}
 steps:
   - {id: build, run: mkdir dist; echo built > dist/app}
   - {id: fix, run: echo fixed > fixed}

@@ -11,6 +11,15 @@ finish() {
 }
 trap finish EXIT
 
+# The reader works in a git checkout.
+if [ ! -e .git ]; then
+	git init --quiet
+	git config user.name Reader
+	git config user.email reader@example.com
+	git add .
+	git commit --quiet --message 'Start the project'
+fi
+
 # A server goes to the background once it is up. A run may stop for an approval.
 belay() {
 	case $1 in
