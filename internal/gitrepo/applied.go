@@ -31,6 +31,7 @@ func (c *Checkout) Applied() ([]string, error) {
 
 // NoteApplied records that the work in a snapshot is in the working tree.
 func (c *Checkout) NoteApplied(ref string) error {
+	defer c.giveBack()
 	refs, err := c.Applied()
 	if err != nil {
 		return err

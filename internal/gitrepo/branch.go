@@ -114,7 +114,7 @@ func (b *brancher) prepare(ctx context.Context, top *Checkout, dir string) error
 	if head == "" {
 		head = packedHead
 	}
-	if dir != "." && !b.needsBranch(dir, head != packedHead) {
+	if dir != "." && !b.isSubmodule(dir) {
 		return nil
 	}
 	checkout, err := top.submodule(ctx, dir)
@@ -122,13 +122,14 @@ func (b *brancher) prepare(ctx context.Context, top *Checkout, dir string) error
 		return err
 	}
 	if checkout == nil {
+		if head == packedHead && !b.hasChangesIn(dir) {
+			return nil
+		}
 		return invalid("it is no longer checked out; run git submodule update --init")
 	}
+	defer checkout.giveBack()
 	if head != "" && !checkout.format.valid(head) {
 		return invalid("the sandbox's repository names its objects by another hash than %s does", checkout.Root)
-	}
-	if err := checkout.checkBranchName(ctx, b.name); err != nil {
-		return err
 	}
 	quarantine, err := newQuarantine(ctx, b.work, checkout, dir)
 	if err != nil {
@@ -139,6 +140,14 @@ func (b *brancher) prepare(ctx context.Context, top *Checkout, dir string) error
 	if err != nil {
 		return refusal(err)
 	}
+	if dir != "." {
+		if tip == packedHead {
+			return nil
+		}
+		if err := checkout.checkBranchName(ctx, b.name); err != nil {
+			return err
+		}
+	}
 	arrival, err := quarantine.check(ctx, tip, packedHead)
 	if err != nil {
 		return refusal(err)
@@ -148,34 +157,21 @@ func (b *brancher) prepare(ctx context.Context, top *Checkout, dir string) error
 	return nil
 }
 
-// needsBranch reports whether a submodule is still there, and differs from the commit that it got.
-func (b *brancher) needsBranch(dir string, moved bool) bool {
-	if b.changes.view.index[dir].mode != modeGitlink {
-		for p := range b.changes.blobs {
-			if fstree.Below(p, dir) && b.work.Final.files[p].exists() {
-				b.work.Warn("%s is a repository of its own and no submodule, so the branch lacks its changes; "+
-					"belay apply without --branch takes them", dir)
-				break
-			}
-		}
-		return false
+// isSubmodule reports whether a repository that went in is a submodule in the sandbox, and is checked out there.
+func (b *brancher) isSubmodule(dir string) bool {
+	if b.changes.view.index[dir].mode == modeGitlink {
+		return !b.work.isDeinitialized(b.work.Final, b.changes.view, dir)
 	}
-	if b.work.isDeinitialized(b.work.Final, b.changes.view, dir) {
-		return false
+	if b.work.Final.files[dir+"/.git/HEAD"].exists() && b.hasChangesIn(dir) {
+		b.work.Warn("%s is a repository of its own and no submodule, so the branch lacks its changes; "+
+			"belay apply without --branch takes them", dir)
 	}
-	for inner := range b.tips {
-		moved = moved || fstree.Below(inner, dir)
-	}
-	for p := range b.changes.blobs {
-		moved = moved || fstree.Below(p, dir)
-	}
-	return moved || b.wasDirty(dir)
+	return false
 }
 
-// wasDirty reports whether a submodule went in with files that its index does not have.
-func (b *brancher) wasDirty(dir string) bool {
-	for p := range b.work.Packed.files {
-		if fstree.Below(p, dir) && !inGitDir(p) && b.packedIndex[p].seconds == 0 {
+func (b *brancher) hasChangesIn(dir string) bool {
+	for p := range b.changes.blobs {
+		if fstree.Below(p, dir) {
 			return true
 		}
 	}
@@ -226,6 +222,7 @@ func (c *Checkout) identity(ctx context.Context) []string {
 
 // deliver puts checked objects in the user's repository, and then makes the branch.
 func (b *brancher) deliver(ctx context.Context, a *arrival) error {
+	defer a.checkout.giveBack()
 	if err := a.importLFS(ctx, b.work); err != nil {
 		return err
 	}

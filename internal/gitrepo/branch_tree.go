@@ -30,6 +30,11 @@ func (b *brancher) entriesOf(ctx context.Context, q *quarantine, committed map[s
 		paths[p] = true
 	}
 
+	gitDir, err := w.Final.gitDirOf(q.dir)
+	if err != nil {
+		return nil, err
+	}
+	hasIndex := gitDir != "" && w.Final.files[gitDir+"/index"].exists()
 	entries := map[string]treeEntry{}
 	var unhashed []string
 	for p := range paths {
@@ -45,7 +50,7 @@ func (b *brancher) entriesOf(ctx context.Context, q *quarantine, committed map[s
 		case staged.mode == modeGitlink:
 			entries[name] = b.gitlinkEntry(p, staged)
 		case changed && now == nil:
-		case len(view.index) > 0 && !isTracked && view.matches(p, false) && !view.isSparse(p):
+		case hasIndex && !isTracked && view.matches(p, false) && !view.isSparse(p):
 			// It was taken out of the index, and is ignored now.
 		case changed:
 			unhashed = append(unhashed, p)
@@ -55,9 +60,12 @@ func (b *brancher) entriesOf(ctx context.Context, q *quarantine, committed map[s
 			} else if isCommitted {
 				entries[name] = inHead
 			}
+		case !w.Packed.files[p].exists() && packed.skipWorktree && w.Final.files[p].exists():
+			// A wider sparse checkout has brought it in.
+			entries[name] = treeEntry{mode: packed.mode, id: packed.id}
 		case !w.Packed.files[p].exists():
-			// It came with the sandbox, or from outside a sparse checkout, and stays only as it was committed.
-			if isCommitted && (w.Final.files[p].exists() || inHead.mode == modeGitlink && len(view.index) == 0) {
+			// It came with the sandbox, and stays only if a step has committed it.
+			if isCommitted && (w.Final.files[p].exists() || inHead.mode == modeGitlink && !hasIndex) {
 				entries[name] = inHead
 			}
 		case packed.seconds != 0:

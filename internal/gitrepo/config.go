@@ -81,7 +81,7 @@ func (c *Checkout) personalFile(ctx context.Context, key, defaultName string) (s
 	}
 	dir := os.Getenv("XDG_CONFIG_HOME")
 	if dir == "" {
-		dir = filepath.Join(os.Getenv("HOME"), ".config")
+		dir = filepath.Join(homeFor(c.Root), ".config")
 	}
 	text, _ := readOptional(filepath.Join(dir, "git", defaultName)) // git too passes over one that it cannot read
 	return text, nil

@@ -45,6 +45,9 @@ func userGit(dir string) git {
 		name, _, _ := strings.Cut(pair, "=")
 		return slices.Contains(locationVariables, name)
 	})
+	if home := homeFor(dir); home != "" {
+		env = append(env, "HOME="+home)
+	}
 	return git{dir: dir, env: append(env, quietVariables...)}
 }
 

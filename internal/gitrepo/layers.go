@@ -147,6 +147,9 @@ func (r *Reader) load(files []file) error {
 			if e.Kind == fstree.Symlink {
 				layer.blobs[e.Path] = linkBlob(e.Target)
 			}
+			if e.Kind == fstree.FIFO { // which git does not see, by any of its names
+				delete(paths, e.Path)
+			}
 			if e.Kind == fstree.File {
 				layer.blobs[e.Path], err = r.spool.copy(fileMode(e.Mode), content)
 			}

@@ -33,29 +33,58 @@ func newMerge(w *Work, earlier *Tree, tree *workingTree) (*merge, error) {
 	paths := maps.Clone(changes.blobs)
 	maps.Copy(paths, applied.blobs)
 	for p := range paths {
-		packed := w.Packed.files[p].blob()
-		theirs := w.version(changes, p)
 		ours, err := tree.read(p)
 		if err != nil {
 			return nil, err
 		}
+		theirs := w.version(changes, p)
 		if !tree.hasModes {
-			ours = withModeOf(ours, packed)
+			ours = withModeOf(ours, w.Packed.files[p].blob())
 			theirs = withModeOf(theirs, ours)
 		}
-		// The user may have kept what was applied earlier, or thrown it away.
-		base, err := nearest(ours, w.version(applied, p), packed)
-		if err != nil {
-			return nil, err
-		}
-		if theirs.equal(base) || theirs.equal(ours) {
-			continue
-		}
-		m.base[p] = base
 		m.ours[p] = ours
 		m.theirs[p] = theirs
 	}
+	kept, err := m.showsAnyOf(applied)
+	if err != nil {
+		return nil, err
+	}
+	for p, ours := range m.ours {
+		// Work that was applied earlier is the base, unless the user has thrown it away: all of it, or this file's.
+		base := w.Packed.files[p].blob()
+		if kept && !ours.equal(base) {
+			base = w.version(applied, p)
+		}
+		if theirs := m.theirs[p]; theirs.equal(base) || theirs.equal(ours) {
+			delete(m.ours, p)
+			delete(m.theirs, p)
+			continue
+		}
+		m.base[p] = base
+	}
 	return m, nil
+}
+
+// showsAnyOf reports whether some file of the checkout is at least as like what was applied as what was packed.
+func (m *merge) showsAnyOf(applied *changeSet) (bool, error) {
+	for p, after := range applied.blobs {
+		ours, before := m.ours[p], m.work.Packed.files[p].blob()
+		if ours.equal(before) {
+			continue
+		}
+		toAfter, err := distance(ours, after)
+		if err != nil {
+			return false, err
+		}
+		toBefore, err := distance(ours, before)
+		if err != nil {
+			return false, err
+		}
+		if toAfter <= toBefore {
+			return true, nil
+		}
+	}
+	return false, nil
 }
 
 // withModeOf returns b with the mode of another file, if both are regular files.
@@ -64,28 +93,6 @@ func withModeOf(b, other *blob) *blob {
 		return b
 	}
 	return &blob{mode: other.mode, sum: b.sum, content: b.content}
-}
-
-// nearest returns whichever of two versions has fewer lines that differ from a file. Of equals it returns the first.
-func nearest(to, first, second *blob) (*blob, error) {
-	if first.equal(second) || to.equal(first) {
-		return first, nil
-	}
-	if to.equal(second) {
-		return second, nil
-	}
-	toFirst, err := distance(to, first)
-	if err != nil {
-		return nil, err
-	}
-	toSecond, err := distance(to, second)
-	if err != nil {
-		return nil, err
-	}
-	if toSecond < toFirst {
-		return second, nil
-	}
-	return first, nil
 }
 
 // distance counts the lines that are in only one of two files, wherever in them they are.

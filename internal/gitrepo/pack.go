@@ -30,6 +30,7 @@ type PackOptions struct {
 // repository inside, gets a .git directory of its own. Pack returns the paths of all these repositories, the
 // first of which is ".".
 func (c *Checkout) Pack(ctx context.Context, sink fstree.Sink, opts PackOptions) ([]string, error) {
+	defer c.giveBack() // Git LFS writes even for git status
 	p := &packer{Checkout: c, PackOptions: opts, sink: sink, now: time.Now().Unix(), sentDirs: map[string]bool{}}
 	repositories := []string{"."}
 	inner, err := p.sendWorkingTree(ctx)

@@ -74,7 +74,7 @@ func (q *quarantine) fill(ctx context.Context, w *Work) error {
 	}
 	for name, f := range names {
 		switch {
-		case f.blob().mode == modeSymlink:
+		case f.blob() == nil || f.blob().mode == modeSymlink:
 		case looseObject.MatchString(name):
 			err = q.writeFile(name, f.blob().open())
 		default:
@@ -231,7 +231,7 @@ func (a *arrival) importLFS(ctx context.Context, w *Work) error {
 		return err
 	}
 	for id, f := range files {
-		if hex.EncodeToString(f.blob().sum[:]) != id {
+		if f.blob() == nil || hex.EncodeToString(f.blob().sum[:]) != id {
 			return invalid("the sandbox's LFS object %s does not have that content, so no branch was made; "+
 				"belay apply without --branch takes only the files", id)
 		}

@@ -78,7 +78,7 @@ func (c *Checkout) protected(ctx context.Context) (map[string]string, error) {
 		paths[file] = "git's configuration"
 		// An included file need not exist yet.
 		if (s.section == "include" || s.section == "includeif") && s.name == "path" {
-			paths[includedFile(file, s.value)] = "git's configuration"
+			paths[c.includedFile(file, s.value)] = "git's configuration"
 		}
 	}
 	// A hook can be a link to a script in the working tree.
@@ -89,9 +89,9 @@ func (c *Checkout) protected(ctx context.Context) (map[string]string, error) {
 	return paths, nil
 }
 
-func includedFile(from, value string) string {
+func (c *Checkout) includedFile(from, value string) string {
 	if rest, ok := strings.CutPrefix(value, "~/"); ok {
-		return filepath.Join(os.Getenv("HOME"), rest)
+		return filepath.Join(homeFor(c.Root), rest)
 	}
 	return hostfs.Beside(from, value)
 }
@@ -138,22 +138,25 @@ func (c *Checkout) checkProtected(ctx context.Context, w *Work, edits []edit, st
 // bareRepositories lists the directories other than .git that git would take for a git directory, and whose
 // configuration it would then obey.
 func (t *Tree) bareRepositories() []string {
-	dirs := t.dirsWith("commondir")
+	heads, stores := map[string]bool{}, map[string]bool{}
 	for p := range t.files {
-		for dir := path.Dir(p); dir != "."; dir = path.Dir(dir) {
-			if strings.EqualFold(path.Base(dir), "objects") {
-				dirs = append(dirs, path.Dir(dir))
+		for ; p != "."; p = path.Dir(p) {
+			// git does not ask what kind of file each of these is.
+			switch strings.ToLower(path.Base(p)) {
+			case "head":
+				heads[path.Dir(p)] = heads[path.Dir(p)] || t.files[p].exists()
+			case "objects", "commondir":
+				stores[path.Dir(p)] = true
 			}
 		}
 	}
-	slices.Sort(dirs)
-	heads := map[string]bool{}
-	for p := range t.files {
-		if strings.EqualFold(path.Base(p), "HEAD") {
-			heads[path.Dir(p)] = true
+	var dirs []string
+	for dir := range stores {
+		if heads[dir] && dir != "." && !inGitDir(dir) {
+			dirs = append(dirs, dir)
 		}
 	}
-	return slices.DeleteFunc(slices.Compact(dirs), func(dir string) bool { return dir == "." || !heads[dir] || inGitDir(dir) })
+	return dirs
 }
 
 // checkGitmodules has git check each .gitmodules that is to be written, as it would in a fetch.

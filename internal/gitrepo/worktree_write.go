@@ -9,7 +9,6 @@ import (
 	"os"
 	"path"
 	"slices"
-	"syscall"
 
 	"github.com/belay-run/belay/internal/fstree"
 )
@@ -202,7 +201,7 @@ func permissionsFor(mode uint32, perm fs.FileMode) fs.FileMode {
 
 // giveToOwnerOf keeps the files of a checkout with their owner when belay runs as root, as under sudo.
 func (t *workingTree) giveToOwnerOf(p string, model fs.FileInfo) {
-	if owner, ok := model.Sys().(*syscall.Stat_t); ok && os.Geteuid() == 0 {
-		_ = t.root.Lchown(p, int(owner.Uid), int(owner.Gid)) // not every file system has owners
+	if uid, gid, ok := ownerOf(model); ok {
+		_ = t.root.Lchown(p, uid, gid) // not every file system has owners
 	}
 }
