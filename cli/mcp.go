@@ -22,8 +22,9 @@ func (a *app) mcpCommand() *cobra.Command {
 		Long: `Serve the Model Context Protocol on stdin and stdout. The agent can create
 sandboxes, run commands and use files in them, and checkpoint, compare, roll back
 and fork them. Each sandbox is a run, so it outlives this process, and belay ls,
-diff, cp, shell and export work on it.`,
-		Example: "  claude mcp add belay -- belay mcp --image golang:1.26 --copy . --allow proxy.golang.org",
+diff, cp, shell and export work on it. With --repo, belay apply brings its work
+back to your checkout.`,
+		Example: "  claude mcp add belay -- belay mcp --image golang:1.26 --repo . --allow proxy.golang.org",
 		RunE: a.withEngine(func(ctx context.Context, e *engine.Engine, _ []string) (err error) {
 			if _, err := netrule.ParseAll(config.Network.Allow); err != nil {
 				return usagef("--allow: %w", err)
@@ -37,6 +38,11 @@ diff, cp, shell and export work on it.`,
 			if len(config.Images) == 0 {
 				if config.Images = []string{imageref.Host}; config.Backend == "docker" || a.probeLocal(e.Store) != nil {
 					config.Images = []string{"debian:stable-slim"}
+				}
+			}
+			if config.Repo != "" {
+				if config.Repo, err = filepath.Abs(config.Repo); err != nil {
+					return err
 				}
 			}
 			if config.Copy != "" {
@@ -53,6 +59,7 @@ diff, cp, shell and export work on it.`,
 		}),
 	}
 	cmd.Flags().StringArrayVar(&config.Images, "image", nil, "offer this `image` (repeatable; default: host, or debian:stable-slim on Docker)")
+	cmd.Flags().StringVar(&config.Repo, "repo", "", "put the git checkout that holds this `directory` in each new sandbox, without what git ignores")
 	cmd.Flags().StringVar(&config.Copy, "copy", "", "copy this `directory` to /workspace in each new sandbox")
 	cmd.Flags().StringVar(&network, "network", "none", "none or full")
 	cmd.Flags().StringArrayVar(&config.Network.Allow, "allow", nil, "let sandboxes reach this `host`, and no others (repeatable)")

@@ -16,13 +16,21 @@ func example(t *testing.T, name string) string {
 	return file
 }
 
+// cloneExamples gives the user a checkout with all the examples, as the source may not be in one.
+func (u *user) cloneExamples() {
+	u.Helper()
+	testbed.Check(u, os.CopyFS(filepath.Join(u.dir, "examples"), os.DirFS(filepath.Join("..", "examples"))))
+	u.inCheckout("git init -q")
+}
+
 func TestGoExample(t *testing.T) {
 	t.Parallel()
 	u, root := newUser(t, "local"), goroot(t)
 	if !strings.HasPrefix(root, "/usr/") {
 		testbed.Need(t, "Go installed below /usr", os.ErrNotExist)
 	}
-	testbed.Contains(t, u.belay("run", example(t, "go-test"), "--id", "go", "--input", "goroot="+root), "ok  \texample.com/greet")
+	u.cloneExamples()
+	testbed.Contains(t, u.belay("run", "examples/go-test/belay.yaml", "--id", "go", "--input", "goroot="+root), "ok  \texample.com/greet")
 	u.belay("cp", "go:build:greet", ".")
 	out, err := exec.CommandContext(t.Context(), filepath.Join(u.dir, "greet")).Output()
 	testbed.Check(t, err)
@@ -42,11 +50,13 @@ func TestLibraryExample(t *testing.T) {
 }
 
 func TestExamplesAreValid(t *testing.T) {
-	files, err := filepath.Glob(example(t, "*"))
+	u := newUser(t)
+	u.cloneExamples()
+	files, err := filepath.Glob(filepath.Join(u.dir, "examples", "*", "belay.yaml"))
 	testbed.Check(t, err)
 	testbed.Equal(t, "there are examples", len(files) > 0, true)
 	for _, file := range files {
-		newUser(t).belay("validate", file)
+		u.belay("validate", file)
 	}
 }
 

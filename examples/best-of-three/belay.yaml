@@ -2,7 +2,7 @@
 # the smallest change wins. This file goes in an npm project that is in git.
 #
 #   ANTHROPIC_API_KEY=... belay run belay.yaml --id best --input task='Add a --quiet flag.'
-#   belay diff best try --patch | git apply
+#   belay apply best
 version: 1
 name: best-of-three
 inputs:
@@ -14,13 +14,15 @@ budget: {usd: 15}
 sandboxes:
   dev:
     image: node:22
-    copy: {.: /workspace}
+    repo: . # your checkout as it is now, without what git ignores
+    setup: # later runs reuse its result, until one of these files changes
+      files: [package*.json]
+      run: |
+        set -e
+        npm install --global @anthropic-ai/claude-code
+        npm install
     network: {allow: [api.anthropic.com, registry.npmjs.org]}
-    snapshot: {exclude: [/root/.npm], max_size: 1GiB}
 steps:
-  - id: install
-    run: npm install --global @anthropic-ai/claude-code && npm install
-
   - id: try
     foreach:
       items: inputs.models
@@ -29,5 +31,9 @@ steps:
         - {id: edit, agent: claude, model: "${{ item }}", prompt: "${{ inputs.task }}", timeout: 30m}
         - {id: test, run: npm test, timeout: 10m} # a branch that fails is out of the race
         - id: size
-          run: git add --intent-to-add . && git diff HEAD | wc -l > "$BELAY_OUTPUT"
+          run: |
+            set -e
+            git add --intent-to-add .
+            git diff HEAD > /tmp/change.diff
+            wc -l < /tmp/change.diff > "$BELAY_OUTPUT"
       pick: -steps.size.output

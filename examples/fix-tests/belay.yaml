@@ -1,7 +1,7 @@
-# An agent works until the tests pass. This file goes in an npm project whose tests are in test/.
+# An agent works until the tests pass. This file goes in an npm project that is in git, with its tests in test/.
 #
 #   ANTHROPIC_API_KEY=... belay run belay.yaml --id fix
-#   belay diff fix fix --patch | git apply
+#   belay apply fix
 version: 1
 name: fix-tests
 secrets:
@@ -10,13 +10,15 @@ budget: {usd: 5}
 sandboxes:
   dev:
     image: node:22
-    copy: {.: /workspace}
+    repo: . # your checkout as it is now, without what git ignores
+    setup: # later runs reuse its result, until one of these files changes
+      files: [package*.json]
+      run: |
+        set -e
+        npm install --global @anthropic-ai/claude-code
+        npm install
     network: {allow: [api.anthropic.com, registry.npmjs.org]}
-    snapshot: {exclude: [/root/.npm], max_size: 1GiB}
 steps:
-  - id: install
-    run: npm install --global @anthropic-ai/claude-code && npm install
-
   - id: fix
     gate:
       attempts: 3

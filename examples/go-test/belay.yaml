@@ -11,7 +11,7 @@ inputs:
 sandboxes:
   dev:
     image: host
-    copy: {./greet: /workspace}
+    repo: ./greet # the whole checkout goes in, and steps start in this directory of it
     env:
       PATH: ${{ inputs.goroot }}/bin:/usr/bin:/bin
     resources: {memory: 2GiB}
@@ -24,8 +24,10 @@ steps:
 
   - id: build
     run: |
-      go build -o greet . &&
-      echo "{\"says\": \"$(./greet climber)\"}" > "$BELAY_OUTPUT"
+      set -e
+      go build -o greet .
+      says=$(./greet climber)
+      echo "{\"says\": \"$says\"}" > "$BELAY_OUTPUT"
     output_schema:
       type: object
       required: [says]

@@ -15,7 +15,7 @@ inputs:
 sandboxes:
   dev:
     image: host # this machine's /usr, read-only, so there is nothing to download
-    # copy: {.: /workspace}               # your files, but for those in .belayignore
+    # repo: .                             # your git checkout; belay apply brings the work back
     # network: {allow: [example.com]}     # there is no network unless you say so
 
 # Each step is committed together with the sandbox's files, and then never runs again.
@@ -27,6 +27,7 @@ steps:
   # If this is cut short, it starts over from the files that `write` left.
   - id: climb
     run: |
+      set -e # stop at the first command that fails
       for pitch in 1 2 3; do
         echo "Pitch $pitch" | tee -a calls.txt
         sleep 1

@@ -14,6 +14,7 @@ steps:
 
   - id: slow
     run: |
+      set -e
       redis-cli -h db rpush rows slow > /dev/null
       echo "wrote a row that is not committed yet"
       sleep 5

@@ -9,11 +9,13 @@ sandboxes:
 steps:
   - id: count
     run: |
+      set -e
       tr -cs 'A-Za-z' '\n' < rope.txt | tr 'A-Z' 'a-z' | sort | uniq -c | sort -k1,1nr -k2 > counts.txt
       echo "{\"words\": $(wc -l < counts.txt)}" | tee "$BELAY_OUTPUT"
 
   - id: report
     run: |
+      set -e
       for n in 1 2 3 4; do
         sed -n "${n}p" counts.txt >> report.txt
         echo "wrote line $n of 4"
@@ -24,5 +26,6 @@ steps:
     env:
       WORDS: ${{ steps.count.output.words }}
     run: |
-      test "$(wc -l < report.txt)" = 4 || exit
+      set -e
+      test "$(wc -l < report.txt)" = 4
       echo "the report has the top 4 of $WORDS words, each once"

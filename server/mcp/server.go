@@ -26,6 +26,8 @@ type Config struct {
 	// Images lists those that it may choose from. The first is the default.
 	Images  []string
 	Network container.Network
+	// Repo, if set, is a path in a git checkout that each new sandbox gets in /workspace, as with a workflow's repo.
+	Repo string
 	// Copy, if set, is a directory of the host that each new sandbox gets in /workspace.
 	Copy    string
 	Backend string
@@ -100,6 +102,9 @@ func (s *server) workflow(image string) (*engine.Workflow, error) {
 	case container.NetworkFull:
 		text += "    network: full\n"
 	default:
+	}
+	if s.config.Repo != "" {
+		text += fmt.Sprintf("    repo: %s\n", quoted(s.config.Repo))
 	}
 	if s.config.Copy != "" {
 		text += fmt.Sprintf("    copy: {%s: /workspace}\n", quoted(s.config.Copy))

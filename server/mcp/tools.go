@@ -31,7 +31,7 @@ func addTool[In, Out any](protocol *sdk.Server, name, description string, handle
 }
 
 func (s *server) addTools(p *sdk.Server) {
-	addTool(p, "create", "Create a sandbox, with /workspace as its working directory. Images: "+strings.Join(s.config.Images, ", "), s.create)
+	addTool(p, "create", "Create a sandbox, with its working directory in /workspace. Images: "+strings.Join(s.config.Images, ", "), s.create)
 	addTool(p, "exec", "Run a shell script in a sandbox. Its files are saved as a step, even if it fails. Long output is cut in the middle.", s.exec)
 	addTool(p, "read_file", "Read a file of a sandbox, 32 KiB at a time.", s.readFile)
 	addTool(p, "write_file", "Write a file as the sandbox's user, creating its directories. A file that exists keeps its mode and owner.", s.writeFile)
@@ -127,7 +127,7 @@ func (s *server) exec(ctx context.Context, in execInput) (out execResult, err er
 
 type readInput struct {
 	Sandbox string `json:"sandbox" jsonschema:"the sandbox's id"`
-	Path    string `json:"path" jsonschema:"absolute, or relative to /workspace"`
+	Path    string `json:"path" jsonschema:"absolute, or relative to the working directory"`
 	Offset  uint64 `json:"offset,omitempty" jsonschema:"the byte to start at"`
 }
 
@@ -184,7 +184,7 @@ func (s *server) readFile(ctx context.Context, in readInput) (out readResult, er
 
 type writeInput struct {
 	Sandbox    string `json:"sandbox" jsonschema:"the sandbox's id"`
-	Path       string `json:"path" jsonschema:"absolute, or relative to /workspace"`
+	Path       string `json:"path" jsonschema:"absolute, or relative to the working directory"`
 	Content    string `json:"content"`
 	Base64     bool   `json:"base64,omitempty" jsonschema:"set if the content is encoded"`
 	Executable bool   `json:"executable,omitempty" jsonschema:"set to make the file executable"`
