@@ -1,7 +1,6 @@
 package engine
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"maps"
@@ -92,10 +91,14 @@ func (a *attempt) runAgent(ctx context.Context) error {
 		// done is worth keeping. So it is the request after it that stops the agent.
 		wasOver, before := a.checkBudget() != nil, recorded
 		_, _ = turn.Write(p) // never fails
-		if account(); wasOver && recorded != before && !turn.Finished {
+		account()
+		if wasOver && recorded != before && !turn.Finished {
 			return 0, a.checkBudget()
 		}
-		return len(p), cmp.Or(recordErr, a.log.failure())
+		if recordErr != nil {
+			return len(p), recordErr
+		}
+		return len(p), a.log.failure()
 	})
 	a.ended.ExitCode, err = a.target().run(ctx, turn.Cmd, stdout, a.log)
 	turn.Flush()
@@ -105,7 +108,10 @@ func (a *attempt) runAgent(ctx context.Context) error {
 	case recordErr != nil:
 		return recordErr
 	case turn.OverBudget:
-		return cmp.Or(a.checkBudget(), fault.Newf(ErrOverBudget, "%s stopped at the run's budget of $%.2f", name, a.attached.Budget.USD))
+		if err := a.checkBudget(); err != nil {
+			return err
+		}
+		return fault.Newf(ErrOverBudget, "%s stopped at the run's budget of $%.2f", name, a.attached.Budget.USD)
 	case exitCode != nil && *exitCode == 127:
 		return failf("%s is not on the sandbox's PATH; use an image that has it, or install it in the sandbox's setup", name)
 	case turn.Failure != "" && (err == nil || errors.Is(err, ErrFailed)):
@@ -115,7 +121,10 @@ func (a *attempt) runAgent(ctx context.Context) error {
 	case !turn.Finished:
 		return failf("%s exited without reporting a result", name)
 	}
-	return cmp.Or(a.log.flush(), a.keepAnswer(turn))
+	if err := a.log.flush(); err != nil {
+		return err
+	}
+	return a.keepAnswer(turn)
 }
 
 func (a *attempt) keepAnswer(turn *agent.Turn) (err error) {

@@ -1,7 +1,6 @@
 package engine
 
 import (
-	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -9,7 +8,6 @@ import (
 	"math"
 	"path"
 	"reflect"
-	"slices"
 	"strconv"
 	"sync/atomic"
 
@@ -128,10 +126,16 @@ func (b *branch) forkBranch(ctx context.Context, f *workflow.FanOut, out *branch
 
 // gravest returns the error that most needs the user: anything comes before waiting for approval.
 func gravest(errs []error) error {
-	if i := slices.IndexFunc(errs, func(err error) bool { return err != nil && !errors.Is(err, ErrWaiting) }); i >= 0 {
-		return errs[i]
+	var waiting error
+	for _, err := range errs {
+		if err != nil && !errors.Is(err, ErrWaiting) {
+			return err
+		}
+		if waiting == nil {
+			waiting = err
+		}
 	}
-	return cmp.Or(errs...)
+	return waiting
 }
 
 func (b *branch) runBranch(ctx context.Context, f *workflow.FanOut, out *branchOutput) (*stepEnded, error) {

@@ -1,7 +1,6 @@
 package engine
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -41,7 +40,10 @@ func (e *Engine) Follow(ctx context.Context, from *Run) (*Run, error) {
 	}
 	defer from.listSteps()
 	for began, reminded := time.Now(), time.Now(); ; {
-		if err := cmp.Or(f.catchUp(ctx), f.report(ctx)); err != nil {
+		if err := f.catchUp(ctx); err != nil {
+			return from, err
+		}
+		if err := f.report(ctx); err != nil {
 			return from, err
 		}
 		if from.Status != Running {

@@ -1,7 +1,6 @@
 package engine
 
 import (
-	"cmp"
 	"context"
 	"errors"
 
@@ -46,7 +45,6 @@ func stopOf(err error) *runStopped {
 
 // err is the inverse of stopOf, as far as callers tell errors apart.
 func (s *runStopped) err() error {
-	class := map[cause]error{causeStep: ErrFailed, causeWorkflow: errors.Join(ErrFailed, new(workflow.Error)), causeInput: container.ErrInvalid, causeSize: container.ErrSnapshotTooLarge}[s.Cause]
 	switch s.Status {
 	case Succeeded:
 		return nil
@@ -57,10 +55,26 @@ func (s *runStopped) err() error {
 	case Interrupted:
 		return context.Canceled
 	case OverBudget:
-		class = ErrOverBudget
+		return fault.Newf(ErrOverBudget, "%s", s.Error)
 	default:
+		return fault.Newf(s.Cause.class(), "%s", s.Error)
 	}
-	return fault.Newf(cmp.Or(class, container.ErrUnavailable), "%s", s.Error)
+}
+
+// class returns the error that a failure with this cause matches.
+func (c cause) class() error {
+	switch c {
+	case causeStep:
+		return ErrFailed
+	case causeWorkflow:
+		return errors.Join(ErrFailed, new(workflow.Error))
+	case causeInput:
+		return container.ErrInvalid
+	case causeSize:
+		return container.ErrSnapshotTooLarge
+	default:
+		return container.ErrUnavailable
+	}
 }
 
 // stop removes the sandboxes, and records why the turn ended. It returns the error to report.
@@ -78,7 +92,10 @@ func (x *execution) stop(ctx context.Context, err error) error {
 	}
 	failed := x.recordStop(ctx, stopped)
 	x.run.listSteps()
-	return cmp.Or(err, failed)
+	if err != nil {
+		return err
+	}
+	return failed
 }
 
 func (x *execution) closeBackend() {
