@@ -43,6 +43,9 @@ func (f *optionFlags) onTopOf(before, opts engine.Options) (engine.Options, erro
 	if before.HostAccess && changed("allow-host-access") && !opts.HostAccess {
 		return opts, usagef("--allow-host-access=false cannot take back the access that a run was given; start a new run")
 	}
+	if before.NoCache && changed("no-cache") && !opts.NoCache {
+		return opts, usagef("--no-cache=false cannot take back the --no-cache that a run was given; start a new run")
+	}
 	fleet := before.Fleet
 	if opts.Fleet != nil {
 		fleet = f.fleet.keeping(before.Fleet)
