@@ -14,10 +14,11 @@ import (
 )
 
 // stricterProfile returns the seccomp profile to use in place of the daemon's, or "" if that will do.
-// Docker's default allowed io_uring until version 25. What an administrator chose is left alone.
+// Docker's default allowed io_uring until version 25, and AF_ALG sockets until late in 29.4.
+// What an administrator chose is left alone.
 func (d *Daemon) stricterProfile(ctx context.Context, version *types.Version) (string, error) {
 	isDocker := slices.ContainsFunc(version.Components, func(c types.ComponentVersion) bool { return c.Name == "Engine" })
-	if !isDocker || !versions.LessThan(version.APIVersion, "1.44") {
+	if !isDocker || !versions.LessThan(version.Version, "29.5") {
 		return "", nil
 	}
 	info, err := d.Client.Info(ctx)
