@@ -5,8 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
 	"runtime"
+	"slices"
+	"strings"
 
 	"github.com/docker/go-units"
 	"github.com/spf13/cobra"
@@ -14,10 +15,9 @@ import (
 
 	"github.com/belay-run/belay/backends/local"
 	"github.com/belay-run/belay/container"
-	"github.com/belay-run/belay/engine"
 	"github.com/belay-run/belay/internal/fault"
 	"github.com/belay-run/belay/internal/guest"
-	"github.com/belay-run/belay/internal/imageref"
+	"github.com/belay-run/belay/state"
 )
 
 type diagnosis struct {
@@ -34,7 +34,7 @@ type check struct {
 
 func (d *diagnosis) add(name, detail string, err error) bool {
 	if err != nil {
-		detail = err.Error()
+		detail = strings.Join(strings.Fields(err.Error()), " ") // a row of the table is one line
 	}
 	d.Checks = append(d.Checks, check{name, err == nil, detail})
 	return err == nil
@@ -43,6 +43,8 @@ func (d *diagnosis) add(name, detail string, err error) bool {
 func (a *app) doctorCommand() *cobra.Command {
 	return needsRoot(a.jsonFlag(&cobra.Command{
 		Use: "doctor", Short: "Check what this machine can run, and say how to mend the rest", Args: takes(0, 0),
+		Long: `Check the state directory, and try each backend: start a sandbox, write a file in it
+and take a snapshot. Nothing is downloaded.`,
 		Example: "  belay doctor",
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			d := a.diagnose(cmd.Context())
@@ -81,18 +83,9 @@ func (a *app) diagnose(ctx context.Context) *diagnosis {
 	}
 	d.add("belay-init", initPath, err)
 
-	hasLocal := d.add("local", "started a sandbox and ran a command in it", a.checkLocal(ctx, e))
-	if hasLocal {
-		for _, shortfall := range local.Shortfalls() {
-			d.add("local", "", errors.New(shortfall))
-		}
-	}
-	cli, version, err := dialDocker(ctx)
-	if err == nil {
-		defer cli.Close()
-		detail = fmt.Sprintf("version %s, API %s, %s/%s, at %s", version.Version, version.APIVersion, version.Os, version.Arch, cli.DaemonHost())
-	}
-	switch hasDocker := d.add("docker", detail, err); {
+	hasLocal := a.checkLocal(ctx, d, e.Store)
+	hasDocker := checkDocker(ctx, d)
+	switch {
 	case usable && hasLocal:
 		d.Backend = "local"
 	case usable && hasDocker:
@@ -112,31 +105,37 @@ func checkStore(dir string) (string, error) {
 	return fmt.Sprintf("%s, %s free", dir, units.BytesSize(float64(st.Bavail)*float64(st.Bsize))), nil
 }
 
-func (a *app) checkLocal(ctx context.Context, e *engine.Engine) error {
-	if err := a.probeLocal(e.Store); err != nil {
-		return err
+func (a *app) checkLocal(ctx context.Context, d *diagnosis, store *state.Store) (works bool) {
+	if err := a.probeLocal(store); err != nil {
+		return d.add("local", "", err)
 	}
-	backend, err := local.New(e.Store.Dir(), fmt.Sprint("doctor-", os.Getpid()), e.Store.Blobs(), local.WithWarnings(func(string) {}))
+	done, err := tryLocal(ctx, store.Dir())
 	if err != nil {
-		return err
+		// The backend auto goes by the probe alone.
+		return d.add("local", "", fmt.Errorf("%w; until that is mended, run workflows with --backend docker", err))
 	}
-	defer backend.Close()
-	h, err := backend.Create(ctx, container.ContainerSpec{Image: imageref.Host})
+	d.add("local", done, nil)
+	for _, shortfall := range local.Shortfalls() {
+		d.add("local", "", errors.New(shortfall))
+	}
+	return true
+}
+
+func checkDocker(ctx context.Context, d *diagnosis) (works bool) {
+	cli, version, err := dialDocker(ctx)
 	if err != nil {
-		return err
+		return d.add("docker", "", err)
 	}
-	chunks, results, err := backend.Exec(ctx, h, container.Cmd{Run: "exit 7"})
+	defer cli.Close()
+	daemon := fmt.Sprintf("version %s, API %s, %s/%s, at %s", version.Version, version.APIVersion, version.Os, version.Arch, cli.DaemonHost())
+	var warnings []string
+	done, err := tryDocker(ctx, cli, version.Arch, func(warning string) { warnings = append(warnings, warning) })
 	if err != nil {
-		return err
+		return d.add("docker", "", fmt.Errorf("%w (%s)", err, daemon))
 	}
-	var output []byte
-	for chunk := range chunks {
-		output = append(output, chunk.Data...)
+	d.add("docker", done+"; "+daemon, nil)
+	for _, warning := range slices.Compact(warnings) {
+		d.add("docker", "", errors.New(warning))
 	}
-	if result := <-results; result.Err != nil {
-		return result.Err
-	} else if result.ExitCode != 7 {
-		return fmt.Errorf("a test command exited with %d: %s", result.ExitCode, output)
-	}
-	return nil
+	return true
 }

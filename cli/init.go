@@ -8,8 +8,6 @@ import (
 	"io/fs"
 	"os"
 	"path"
-	"regexp"
-	"runtime"
 
 	"github.com/spf13/cobra"
 
@@ -34,20 +32,21 @@ func (a *app) initCommand() *cobra.Command {
 		Use: "init [TEMPLATE]", Short: "Write a workflow to start from", Args: takes(0, 1), ValidArgs: templateNames(),
 		Long: `Write a commented workflow. It never replaces a file. The templates are:
 
-    hello           The default. It runs at once, and offline on Linux
+    hello           The default. It runs at once
     approval        A person has the last word
     fix-tests       An agent works until an npm project's tests pass
-    best-of-three   Three models try, and the smallest change wins`,
+    best-of-three   Three models try, and the smallest change wins
+
+The first two run offline on this machine's own programs. Where the local backend
+does not work, they get an image for Docker: one that it has, or else ` + smallImage + `.`,
 		Example: "  belay init\n  belay init fix-tests --output fix.yaml",
-		RunE: func(_ *cobra.Command, args []string) error {
+		RunE: func(cmd *cobra.Command, args []string) error {
 			name := append(args, "hello")[0]
 			text, err := examples.Templates.ReadFile(path.Join(name, defaultFile))
 			if err != nil {
 				return usagef("there is no template %q; %s", name, suggest.Hint(name, templateNames()))
 			}
-			if runtime.GOOS != "linux" {
-				text = regexp.MustCompile(`image: host( #.*)?`).ReplaceAll(text, []byte("image: debian:stable-slim"))
-			}
+			text = a.fitToMachine(cmd.Context(), text)
 			if file == "-" {
 				_, err := a.stdout.Write(text)
 				return err
@@ -60,7 +59,7 @@ func (a *app) initCommand() *cobra.Command {
 		},
 	}
 	cmd.Flags().StringVarP(&file, "output", "o", defaultFile, "write to this `file`, or to stdout for -")
-	return cmd
+	return needsRoot(cmd)
 }
 
 func createFile(name string, content []byte) error {

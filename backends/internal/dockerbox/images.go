@@ -33,7 +33,7 @@ type Image struct {
 // blobs, and goes to a registry only if pull is set.
 func (d *Daemon) Resolve(ctx context.Context, blobs state.Blobs, ref string, pull bool, progress image.Progress) (*Image, error) {
 	if ref == imageref.Host {
-		return nil, fault.Newf(container.ErrInvalid, "the image host exists only on the local backend; use that backend, or another image")
+		return nil, fault.Newf(container.ErrInvalid, "the image host exists only on the local backend; use that backend, or another image such as debian:stable-slim")
 	}
 	arch, err := d.Arch(ctx)
 	if err != nil {
