@@ -127,8 +127,16 @@ type Caps struct {
 	Shell bool
 	// Users is set if commands can run as, and files belong to, others than root.
 	Users bool
-	// Limits is set if all of ContainerSpec.Resources is enforced.
+	// Limits is set if the CPUs, memory and processes of ContainerSpec.Resources are enforced.
 	Limits bool
+	// Sudo is set if ContainerSpec.Sudo is honoured.
+	Sudo bool
+	// Shm is set if Resources.ShmBytes is honoured.
+	Shm bool
+	// OwnWorkdir is set if a working directory that the image already has is made the user's own.
+	OwnWorkdir bool
+	// Hostname is set if a sandbox's own name resolves in it, under every network mode.
+	Hostname bool
 	// Xattrs is set if snapshots keep user extended attributes and ACLs. File
 	// capabilities are always kept.
 	Xattrs bool

@@ -34,8 +34,12 @@ type ContainerSpec struct { //nolint:revive // a bare Spec would read as the OCI
 	Env map[string]string
 	// User is a name or number, with an optional ":group". It defaults to the image's.
 	User string
-	// Workdir defaults to the image's, and is created if missing.
+	// Workdir defaults to the image's, and is created if missing. It is made
+	// User's own, unless it is a directory of the system such as / or /usr.
 	Workdir string
+	// Sudo lets programs gain privileges through setuid bits and file
+	// capabilities, as sudo and ping do, and lets root open raw sockets.
+	Sudo bool
 
 	Resources Resources
 	Network   Network
@@ -59,6 +63,8 @@ type Resources struct {
 	MemoryBytes int64
 	// Pids bounds processes and threads. Zero means 4096.
 	Pids int64
+	// ShmBytes is the size of /dev/shm. Zero means 64 MiB. What is kept there counts toward MemoryBytes.
+	ShmBytes int64
 }
 
 // Network says what a sandbox can reach. The zero value allows nothing.

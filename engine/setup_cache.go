@@ -34,6 +34,7 @@ type setupInputs struct {
 	SandboxEnv map[string]string
 	User       string
 	Workdir    string
+	Sudo       bool
 	Exclude    []string
 
 	Script     string
@@ -55,6 +56,7 @@ func (x *execution) setupKey(s *setup) (string, error) {
 		SandboxEnv: s.spec.Env,
 		User:       s.spec.User,
 		Workdir:    s.spec.Workdir,
+		Sudo:       s.spec.Sudo,
 		Exclude:    s.spec.Snapshot.Exclude,
 		Script:     s.sandbox.Setup.Run,
 		Shell:      s.sandbox.Setup.Shell,

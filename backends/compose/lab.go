@@ -79,10 +79,8 @@ func (l *lab) boot(ctx context.Context) error {
 	if err := each(l.trees, func(t *tree) error { return t.begin(ctx) }); err != nil {
 		return err
 	}
-	if l.manifest.Settings.Workdir != "" {
-		if err := l.members[l.service].box.MakeWorkdir(ctx); err != nil {
-			return err
-		}
+	if err := l.prepareWorkdir(ctx); err != nil {
+		return err
 	}
 	if l.manifest.Settings.Dormant {
 		return nil

@@ -55,6 +55,10 @@ func (l *lab) scope() error {
 		if err := cmp.Or(l.scopeNetworking(&service), l.scopeVolumes(&service)); err != nil {
 			return fmt.Errorf("service %s: %w", name, err)
 		}
+		if err := l.applySettings(&service); err != nil {
+			return fmt.Errorf("service %s: %w", name, err)
+		}
+		resolveHostname(&service)
 		l.scopeProcess(&service, l.images[name])
 		service.Environment = types.MappingWithEquals{}.OverrideBy(service.Environment).OverrideBy(proxyEnv.ToMappingWithEquals())
 		p.Services[name] = service

@@ -41,6 +41,10 @@ func (b *Backend) warnOnce(message string) {
 
 func (*platform) capabilities(caps *container.Caps) {
 	caps.Users, caps.Limits = !host.IDs().Single(), host.OwnControllers().LimitsAll()
+	caps.Sudo = caps.Users
+	caps.OwnWorkdir = caps.Users
+	caps.Shm = true
+	caps.Hostname = true
 }
 
 func (b *Backend) setUp() error {
@@ -103,7 +107,7 @@ func furnish(merged *rootfs.Root, network container.NetworkMode) error {
 		return merged.CopyIn(fstree.Owner{}, func(sink fstree.Sink) error {
 			for name, text := range map[string]string{
 				"etc/hostname":    sandbox.Hostname + "\n",
-				"etc/hosts":       "127.0.0.1 localhost " + sandbox.Hostname + "\n::1 localhost\n",
+				"etc/hosts":       "127.0.0.1 localhost\n::1 localhost\n127.0.0.1 " + sandbox.Hostname + "\n",
 				"etc/resolv.conf": resolvConf(network),
 			} {
 				meta := fstree.Meta{Kind: fstree.File, Mode: 0o644, Size: int64(len(text))}
@@ -143,7 +147,12 @@ func (m *machine) startInit(plan *sandbox.Plan, initPath string, binds []string)
 	}
 	m.rlimits = host.ForkBombGuard(max(sandbox.DefaultPids, plan.Settings.Pids))
 	spec := host.Spec(filepath.Join(m.dir, host.MergedDir), resources, mounts)
-	if m.served = initPath != ""; !m.served {
+	m.served = initPath != ""
+	host.Customize(spec, &plan.Settings, m.served)
+	if plan.Settings.Sudo && host.IDs().Single() {
+		m.warn("the program sudo cannot work in the sandbox, since " + host.IDs().Shortage())
+	}
+	if !m.served {
 		spec.Process.OOMScoreAdj = new(1000) // for commands; see spareInit
 	}
 	var err error
@@ -171,7 +180,7 @@ func (m *machine) startInit(plan *sandbox.Plan, initPath string, binds []string)
 	}
 	_ = theirs.Close()
 	m.pid1 = pid1
-	if err := m.attach(); err != nil {
+	if err := m.attach(sandbox.CapabilitiesOf(&plan.Settings)); err != nil {
 		m.stop()
 		return fmt.Errorf("%w%s", err, complaints.Quote("Its last output"))
 	}
@@ -179,9 +188,9 @@ func (m *machine) startInit(plan *sandbox.Plan, initPath string, binds []string)
 }
 
 // attach waits for PID 1, and opens the sandbox's files.
-func (m *machine) attach() error {
+func (m *machine) attach(capabilities []string) error {
 	if m.served {
-		filter, err := host.SeccompFilter(sandbox.Capabilities)
+		filter, err := host.SeccompFilter(capabilities)
 		if err != nil {
 			return err
 		}

@@ -73,10 +73,13 @@ func reserveThreads(n int) {
 func greet(control *os.File) error {
 	filter := make([]byte, unix.BPF_MAXINSNS*unix.SizeofSockFilter)
 	n, err := control.Read(filter)
-	if err == nil {
-		err = installFilter(filter[:n], unix.SECCOMP_FILTER_FLAG_TSYNC)
-	}
 	if err != nil {
+		return err
+	}
+	if err := installFilter(filter[:n], unix.SECCOMP_FILTER_FLAG_TSYNC); err != nil {
+		return err
+	}
+	if err := dropAdmin(); err != nil {
 		return err
 	}
 	_, err = control.Write([]byte{protocol})

@@ -122,6 +122,12 @@ func (s *Sidecar) CopyIn(ctx context.Context, owner fstree.Owner, entries fstree
 	return s.push(ctx, &message{Op: opCopyIn, Owner: owner}, entries)
 }
 
+// Give is rootfs.Root.Give.
+func (s *Sidecar) Give(ctx context.Context, gift fstree.Gift) error {
+	_, err := s.ask(ctx, &message{Op: opGive, Gift: gift})
+	return err
+}
+
 // CopyOut is rootfs.Root.CopyOut.
 func (s *Sidecar) CopyOut(ctx context.Context, p string, sink fstree.Sink) error {
 	return s.pull(ctx, &message{Op: opCopyOut, Paths: []string{p}}, sink)

@@ -92,6 +92,8 @@ func (s *sidecarServer) handle(req *message, files *inbound, reply *message) err
 		return root.Restore(files.entries)
 	case opCopyIn:
 		return root.CopyIn(req.Owner, files.entries)
+	case opGive:
+		return root.Give(req.Gift)
 	case opCopyOut:
 		return root.CopyOut(req.Paths[0])(s.wire.sendEntry)
 	case opIsFile:

@@ -29,6 +29,7 @@ const (
 	opIsFile
 	opKill
 	opProcesses
+	opGive
 )
 
 type message struct {
@@ -40,6 +41,7 @@ type message struct {
 	Owner   fstree.Owner
 	Tag     procs.Tag
 	Grace   time.Duration
+	Gift    fstree.Gift
 
 	// Streams.
 	Entry *fstree.Entry

@@ -1,7 +1,7 @@
 // Package usernet gives a network namespace a way out through this process's
 // own sockets, so that the host needs no bridge, route or firewall rule.
 //
-// It carries TCP and UDP over IPv4, and has no TCP stack of its own. A packet
+// It carries TCP, UDP and pings over IPv4, and has no TCP stack of its own. A packet
 // from the namespace, or one that it forwards, is handed back, aimed at a
 // listener in that same namespace. The kernel then speaks TCP to itself, and
 // what the listener accepts is joined to a connection made from the host.
@@ -52,6 +52,7 @@ type Link struct {
 	byPeer   map[netip.AddrPort]*tcpFlow
 	lastPort uint16
 	udp      map[flowKey]net.Conn
+	pings    map[flowKey]*ping
 }
 
 type flowKey struct{ guest, remote netip.AddrPort }
@@ -63,6 +64,7 @@ func Attach(ctx context.Context, nameserver netip.Addr) (_ *Link, err error) {
 		return nil, fmt.Errorf("open /dev/net/tun: %w; run modprobe tun", err)
 	}
 	l := &Link{nameserver: nameserver, tcp: map[flowKey]*tcpFlow{}, byPeer: map[netip.AddrPort]*tcpFlow{}, udp: map[flowKey]net.Conn{}}
+	l.pings = map[flowKey]*ping{}
 	if err = configure(fd); err == nil {
 		l.listener, err = new(net.ListenConfig).Listen(ctx, "tcp4", netip.AddrPortFrom(ownAddr, listenPort).String())
 	}
@@ -115,6 +117,8 @@ func (l *Link) Serve(ctx context.Context) {
 			l.forwardTCP(ctx, p)
 		case p.protocol() == unix.IPPROTO_UDP:
 			l.forwardUDP(ctx, p)
+		case p.protocol() == unix.IPPROTO_ICMP:
+			l.forwardPing(ctx, p)
 		}
 	}
 }

@@ -31,6 +31,7 @@ func (p *parse) sandbox(key, n *node, v visible) {
 		"env_file":   func(n *node) { lab.EnvFiles = p.oneOrMore(n, "env_file") },
 		"workdir":    func(n *node) { s.Spec.Workdir = p.absolute(n, "workdir") },
 		"user":       func(n *node) { s.Spec.User = p.literal(n, "user") },
+		"sudo":       func(n *node) { s.Spec.Sudo = p.boolean(n, "sudo") },
 		"entrypoint": func(n *node) { s.Spec.Entrypoint = p.literals(n, "entrypoint") },
 		"command":    func(n *node) { s.Spec.Cmd = p.literals(n, "command") },
 		"env":        func(n *node) { s.Env = p.env(n, v) },
@@ -89,6 +90,7 @@ func (p *parse) resources(n *node) (r container.Resources) {
 	p.fields(n, "resources", fields{
 		"cpus": func(n *node) { r.CPUs = p.number(n, "cpus", 0.01, 4096) },
 		"pids": func(n *node) { r.Pids = int64(p.integer(n, "pids", 32, 1<<22)) },
+		"shm":  func(n *node) { r.ShmBytes = p.size(n, "shm") },
 		"memory": func(n *node) {
 			if r.MemoryBytes = p.size(n, "memory"); r.MemoryBytes > 0 && r.MemoryBytes < 16<<20 {
 				p.fail(n.pos, "a sandbox needs 16MiB of memory or more, and %q is %d bytes", n.text, r.MemoryBytes)

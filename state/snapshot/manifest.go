@@ -73,12 +73,17 @@ type Settings struct {
 	Env        map[string]string `json:"env,omitempty"`
 	User       string            `json:"user,omitempty"`
 	Workdir    string            `json:"workdir"`
+	// GiveWorkdir has the next sandbox make Workdir its user's own. Apply sets it
+	// if it changes either, and the snapshots of that sandbox are without it.
+	GiveWorkdir bool `json:"give_workdir,omitempty"`
+	Sudo        bool `json:"sudo,omitempty"`
 	// Dormant keeps the entrypoint and the healthcheck from running, in a sandbox that is only to be looked at.
 	Dormant bool `json:"dormant,omitempty"`
 
 	CPUs        float64 `json:"cpus,omitempty"`
 	MemoryBytes int64   `json:"memory_bytes,omitempty"`
 	Pids        int64   `json:"pids,omitempty"`
+	ShmBytes    int64   `json:"shm_bytes,omitempty"`
 
 	Network container.NetworkMode `json:"network"`
 	Allow   []string              `json:"allow,omitempty"`
@@ -87,8 +92,8 @@ type Settings struct {
 	MaxBytes int64    `json:"max_bytes,omitempty"`
 }
 
-// Apply makes the settings follow a spec: in the limits, the network and the
-// snapshot policy, and in whatever else the spec sets.
+// Apply makes the settings follow a spec: in sudo, the limits, the network and
+// the snapshot policy, and in whatever else the spec sets.
 func (s *Settings) Apply(spec *container.ContainerSpec) {
 	if spec.Entrypoint != nil {
 		s.Entrypoint, s.Cmd = slices.Clone(spec.Entrypoint), nil
@@ -99,7 +104,14 @@ func (s *Settings) Apply(spec *container.ContainerSpec) {
 	env := map[string]string{}
 	maps.Copy(env, s.Env)
 	maps.Copy(env, spec.Env)
-	s.Env, s.User, s.Workdir = env, cmp.Or(spec.User, s.User), cmp.Or(spec.Workdir, s.Workdir)
+	s.Env = env
+	user, workdir := cmp.Or(spec.User, s.User), cmp.Or(spec.Workdir, s.Workdir)
+	if user != s.User || workdir != s.Workdir {
+		s.GiveWorkdir = true
+	}
+	s.User, s.Workdir = user, workdir
+	s.Sudo = spec.Sudo
+	s.ShmBytes = spec.Resources.ShmBytes
 	s.CPUs, s.MemoryBytes, s.Pids = spec.Resources.CPUs, spec.Resources.MemoryBytes, cmp.Or(spec.Resources.Pids, s.Pids)
 	s.Network, s.Allow = cmp.Or(spec.Network.Mode, container.NetworkNone), slices.Clone(spec.Network.Allow)
 	s.Exclude, s.MaxBytes = nil, spec.Snapshot.MaxBytes

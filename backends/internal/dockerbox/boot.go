@@ -68,13 +68,21 @@ func (m *single) start(ctx context.Context, image string, plan *sandbox.Plan) er
 		Healthcheck: &dockercontainer.HealthConfig{Test: []string{"NONE"}},
 		OpenStdin:   true, StdinOnce: true, AttachStdin: true,
 	}
-	host := confine(sandbox.Capabilities)
+	host := confine(sandbox.CapabilitiesOf(s))
+	if s.Sudo {
+		host.SecurityOpt = nil // which only forbids new privileges
+	}
+	host.ShmSize = s.ShmBytes
 	host.Resources = dockercontainer.Resources{Memory: s.MemoryBytes, MemorySwap: s.MemoryBytes, PidsLimit: &s.Pids}
 	if s.CPUs > 0 { // as a quota, since the daemon refuses more CPUs than it has
 		host.CPUPeriod, host.CPUQuota = sandbox.CPUPeriod, int64(s.CPUs*sandbox.CPUPeriod)
 	}
-	if host.Runtime = d.Runtime; s.Network == container.NetworkFull {
+	host.Runtime = d.Runtime
+	if s.Network == container.NetworkFull {
 		host.NetworkMode = "bridge"
+	} else {
+		// Docker lists a container's name only beside an address on a network.
+		host.ExtraHosts = []string{sandbox.Hostname + ":127.0.0.1"}
 	}
 	id, err := d.create(ctx, plan.Name, config, host)
 	if err != nil {

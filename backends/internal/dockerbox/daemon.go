@@ -55,6 +55,7 @@ func (d *Daemon) Caps(assumedArch string) container.Caps {
 	hasSidecar := err == nil && !d.Plain.Load() && d.Runtime == ""
 	return container.Caps{
 		Snapshot: container.SnapshotFSCoW, RuntimeImage: true, Shell: true, Users: true, Limits: true,
+		Sudo: true, Shm: true, OwnWorkdir: true, Hostname: true,
 		Xattrs: hasSidecar, SparseFiles: hasSidecar, SubsecondTimes: hasSidecar,
 	}
 }

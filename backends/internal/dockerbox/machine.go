@@ -44,6 +44,7 @@ type Access interface {
 	HasFile(ctx context.Context, paths []string) (bool, error)
 	CopyIn(ctx context.Context, owner fstree.Owner, entries fstree.Stream) error
 	CopyOut(ctx context.Context, path string, sink fstree.Sink) error
+	Give(ctx context.Context, gift fstree.Gift) error
 	// Source lists all files below root.
 	Source(root string, exclude fstree.Filter) fstree.Source
 	// Apply makes a merged layer's changes below root. It may read layer twice.

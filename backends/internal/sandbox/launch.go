@@ -13,7 +13,6 @@ import (
 
 	"github.com/belay-run/belay/container"
 	"github.com/belay-run/belay/internal/fault"
-	"github.com/belay-run/belay/internal/fstree"
 	"github.com/belay-run/belay/internal/tail"
 )
 
@@ -22,8 +21,18 @@ func (b *Box) launch(ctx context.Context, health *v1.HealthConfig) error {
 	if err := b.history.chain.Begin(ctx, b.machine.Files()); err != nil {
 		return fmt.Errorf("scan the new sandbox: %w", err)
 	}
-	if err := b.MakeWorkdir(ctx); err != nil || b.settings.Dormant {
+	if err := b.MakeWorkdir(ctx); err != nil {
 		return err
+	}
+	// A plain restore leaves the directory as the steps left it.
+	if b.history.ref == "" || b.settings.GiveWorkdir {
+		if err := b.GiveWorkdir(ctx, nil); err != nil {
+			return err
+		}
+		b.settings.GiveWorkdir = false
+	}
+	if b.settings.Dormant {
+		return nil
 	}
 
 	logs := tail.New(4 << 10)
@@ -41,17 +50,6 @@ func (b *Box) launch(ctx context.Context, health *v1.HealthConfig) error {
 	}
 	if err := b.AwaitHealthy(ctx, health, failed); err != nil {
 		return fmt.Errorf("%w%s", err, logs.Quote("The entrypoint's last output"))
-	}
-	return nil
-}
-
-// MakeWorkdir creates the working directory, if it is missing.
-func (b *Box) MakeWorkdir(ctx context.Context) error {
-	err := b.copyIn(ctx, func(sink fstree.Sink) error {
-		return sink(fstree.Entry{Path: fstree.Rel(b.abs(".")), Meta: newMeta(fstree.Dir, 0o755)}, nil)
-	})
-	if err != nil {
-		return fmt.Errorf("create the working directory: %w", err)
 	}
 	return nil
 }

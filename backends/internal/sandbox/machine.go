@@ -48,6 +48,8 @@ type Machine interface {
 	HasFile(ctx context.Context, paths []string) (bool, error)
 	// CopyIn writes entries below "/", with the rules of container.Backend.CopyTo.
 	CopyIn(ctx context.Context, owner fstree.Owner, entries fstree.Stream) error
+	// Give makes a directory a user's own, if the gift allows it.
+	Give(ctx context.Context, gift fstree.Gift) error
 	// CopyOut sends what path leads to, as the entry "." and those below it.
 	CopyOut(ctx context.Context, path string, sink fstree.Sink) error
 
@@ -101,7 +103,7 @@ const CPUPeriod = 100_000
 // DefaultPids is the limit on processes and threads if none is set.
 const DefaultPids = 4096
 
-// Capabilities is all that root has in a sandbox: enough to install packages
+// Capabilities is what root has in every sandbox: enough to install packages
 // and change users, and nothing that reaches devices, mounts or raw packets.
 var Capabilities = []string{
 	"CAP_CHOWN", "CAP_DAC_OVERRIDE", "CAP_FOWNER", "CAP_FSETID", "CAP_KILL", "CAP_NET_BIND_SERVICE",

@@ -61,6 +61,8 @@ func CheckSettings(s *snapshot.Settings) error {
 		return invalid("a memory limit of %d bytes is too small; use 16MiB or more", s.MemoryBytes)
 	case s.Pids < minPids:
 		return invalid("a limit of %d processes is too small; use %d or more", s.Pids, minPids)
+	case s.ShmBytes < 0:
+		return invalid("the size of /dev/shm must be positive, not %d", s.ShmBytes)
 	case s.MaxBytes < 0:
 		return invalid("the snapshot size cap must be positive, not %d", s.MaxBytes)
 	case s.Network != container.NetworkNone && s.Network != container.NetworkFull && s.Network != container.NetworkAllow:

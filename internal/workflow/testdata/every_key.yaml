@@ -11,12 +11,13 @@ sandboxes:
     image: alpine
     workdir: /w
     user: app
+    sudo: true
     entrypoint: [sh]
     command: [-i]
     env: {B: c}
     copy: {from: to}
     setup: {run: make deps, files: [go.mod], shell: sh, env: {E: f}, user: root, timeout: 10m}
-    resources: {cpus: 0.5, memory: 1GiB, pids: 100}
+    resources: {cpus: 0.5, memory: 1GiB, pids: 100, shm: 1GiB}
     network: {allow: [example.com]}
     snapshot: {exclude: [/tmp], max_size: 1GiB}
   lab: {compose: [compose.yaml], service: web, profiles: [all], env_file: test.env, network: full, snapshot: false}

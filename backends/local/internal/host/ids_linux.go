@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"io"
+	"math"
 	"slices"
 	"strings"
 	"sync"
@@ -39,6 +40,18 @@ func (s IDSpace) Has(owner fstree.Owner) bool {
 
 func mapped(ranges []user.IDMap, id int) bool {
 	return slices.ContainsFunc(ranges, func(r user.IDMap) bool { return int64(id) >= r.ID && int64(id) < r.ID+r.Count })
+}
+
+// lastGroup returns the highest group ID that exists, as far as a sysctl can hold it.
+func (s IDSpace) lastGroup() int64 {
+	if s.Whole() {
+		return math.MaxInt32
+	}
+	var last int64
+	for _, r := range s.gids {
+		last = max(last, r.ID+r.Count-1)
+	}
+	return min(last, math.MaxInt32)
 }
 
 // Single reports whether there is nobody but root.

@@ -1,6 +1,8 @@
 package host
 
 import (
+	"fmt"
+
 	"github.com/opencontainers/runtime-spec/specs-go"
 
 	"github.com/belay-run/belay/backends/internal/sandbox"
@@ -45,7 +47,11 @@ func Spec(root string, resources *specs.LinuxResources, more []specs.Mount) *spe
 				{Type: specs.PIDNamespace}, {Type: specs.MountNamespace}, {Type: specs.NetworkNamespace},
 				{Type: specs.IPCNamespace}, {Type: specs.UTSNamespace}, {Type: specs.CgroupNamespace},
 			},
-			Sysctl: map[string]string{"net.ipv4.ip_unprivileged_port_start": "0"},
+			// As under Docker, any user may bind a low port and send a ping.
+			Sysctl: map[string]string{
+				"net.ipv4.ip_unprivileged_port_start": "0",
+				"net.ipv4.ping_group_range":           fmt.Sprint("0 ", IDs().lastGroup()),
+			},
 			MaskedPaths: []string{
 				"/proc/acpi", "/proc/asound", "/proc/interrupts", "/proc/kcore", "/proc/keys", "/proc/latency_stats", "/proc/sched_debug",
 				"/proc/scsi", "/proc/timer_list", "/proc/timer_stats", "/sys/firmware", "/sys/devices/virtual/powercap",
