@@ -12,6 +12,7 @@ sandboxes:
     workdir: /w
     user: app
     sudo: true
+    repo: .
     entrypoint: [sh]
     command: [-i]
     env: {B: c}
