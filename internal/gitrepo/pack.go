@@ -136,6 +136,7 @@ func (p *packer) entriesByPath(status status) map[string]*indexEntry {
 	}
 	stateDir, hasState := p.inside(p.StateDir)
 	gitDir, hasGitDir := p.inside(p.commonDir) // which can have another name than .git
+	var secrets []string
 	for _, name := range status.untracked {
 		name, isRepository := strings.CutSuffix(name, "/")
 		if hasState && fstree.Within(name, stateDir) || hasGitDir && fstree.Within(name, gitDir) {
@@ -144,7 +145,13 @@ func (p *packer) entriesByPath(status status) map[string]*indexEntry {
 		entries[name] = &indexEntry{path: name, mode: modeFile}
 		if isRepository {
 			entries[name].mode = modeGitlink
+		} else if looksSecret(name) {
+			secrets = append(secrets, name)
 		}
+	}
+	if len(secrets) > 0 {
+		p.Warn("these untracked files of %s go in, and may hold secrets: %s. To leave them out, list them in .gitignore",
+			p.Root, listed(secrets))
 	}
 	return entries
 }

@@ -70,8 +70,9 @@ tracked'; echo n > meant; git add -N meant; echo f > forced.pyc; git add -f forc
 			sandbox: clean + `test -d .git; is "$(git branch --show-current)" side; is "$(git describe main | cut -d- -f1,2)" v1-1`,
 		},
 		"no commit": {
-			host:    `git init -q -b trunk; echo a > staged; git add staged; echo b > untracked`,
+			host:    `git init -q -b trunk; echo a > staged; git add staged; echo b > .env`,
 			sandbox: `is "$(git branch --show-current)" trunk; is "$(git show :staged)" a`,
+			warning: "may hold secrets: .env.",
 		},
 		"a link in place of a tracked directory": {
 			host:    project + `mv src $T/outside; ln -s ../outside src`,
