@@ -3,10 +3,10 @@ package compose
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
+	"maps"
 	"slices"
-	"sync"
+	"strings"
 	"time"
 
 	"github.com/compose-spec/compose-go/v2/types"
@@ -18,36 +18,66 @@ import (
 	"github.com/belay-run/belay/internal/tail"
 )
 
-// settleTime is how long a service with no healthcheck must stay up to count as ready.
-const settleTime = 300 * time.Millisecond
-
-// milestones are closed as all of a service's containers reach them.
-type milestones struct {
+// launching is how far the start of a service's containers has come.
+type launching struct {
+	// containers leaves out those that had finished before a restore.
+	containers []*startup
+	// These are closed as all the containers reach them. A service is ready when others may rely on it.
 	started, ready chan struct{}
 	// err is set before ready is closed.
 	err error
 }
 
-// launch opens the gates, each when its service's dependencies allow, and waits until all are ready.
+// launch opens the gates, each when its service's dependencies allow. It returns when
+// all services are ready, and each is then found to stay up or to have finished.
 func (l *lab) launch(ctx context.Context) error {
-	reached := map[string]*milestones{}
+	services := map[string]*launching{}
 	for name := range l.project.Services {
-		reached[name] = &milestones{started: make(chan struct{}), ready: make(chan struct{})}
+		own := &launching{started: make(chan struct{}), ready: make(chan struct{})}
+		for _, m := range l.replicas(name) {
+			if !m.finished {
+				own.containers = append(own.containers, &startup{member: m})
+			}
+		}
+		services[name] = own
 	}
-	group, ctx := errgroup.WithContext(ctx)
-	for name, service := range l.project.Services {
+	allReady := make(chan struct{})
+	group, groupCtx := errgroup.WithContext(ctx)
+	group.Go(func() error {
+		for _, service := range services {
+			<-service.ready
+		}
+		close(allReady)
+		return nil
+	})
+	for name := range services {
 		group.Go(func() error {
-			own := reached[name]
-			own.err = l.launchService(ctx, &service, reached)
-			close(own.ready)
-			if own.err != nil && ctx.Err() == nil && l.optional(name) {
+			err := l.launchService(groupCtx, name, services, allReady)
+			if err != nil && groupCtx.Err() == nil && l.optional(name) {
 				l.daemon.Warn(fmt.Sprintf("going on without the optional service %s, which is not ready", name))
 				return nil
 			}
-			return own.err
+			return err
 		})
 	}
-	return group.Wait()
+	err := group.Wait()
+	if err == nil || ctx.Err() != nil {
+		return err
+	}
+	return fmt.Errorf("%w%s", err, otherCrashes(ctx, services))
+}
+
+// otherCrashes describes the crashes that have not been reported. One of them may be why another service failed.
+func otherCrashes(ctx context.Context, services map[string]*launching) string {
+	var text strings.Builder
+	for _, name := range slices.Sorted(maps.Keys(services)) {
+		for _, s := range services[name].containers {
+			if s.status != 0 && !s.reported {
+				fmt.Fprintf(&text, "\nservice %s has also exited, %s%s", s.name, s.lastExit(), s.logs(ctx))
+			}
+		}
+	}
+	return text.String()
 }
 
 // awaited reports whether any service depends on name in a way that matches.
@@ -66,14 +96,70 @@ func (l *lab) optional(name string) bool {
 		!l.awaited(name, func(d types.ServiceDependency) bool { return d.Required })
 }
 
-func (l *lab) launchService(ctx context.Context, service *types.ServiceConfig, reached map[string]*milestones) error {
+func (l *lab) launchService(
+	ctx context.Context, name string, services map[string]*launching, allReady <-chan struct{},
+) error {
+	own := services[name]
+	own.err = l.makeReady(ctx, name, services)
+	close(own.ready)
+	if own.err != nil {
+		return own.err
+	}
+	return own.each(ctx, func(ctx context.Context, s *startup) error { return s.awaitSteady(ctx, allReady) })
+}
+
+// each calls fn for all the containers at once, until one fails. The error has that one's name and logs.
+func (own *launching) each(ctx context.Context, fn func(context.Context, *startup) error) error {
+	group, ctx := errgroup.WithContext(ctx)
+	for _, s := range own.containers {
+		group.Go(func() error {
+			err := fn(ctx, s)
+			if err == nil || ctx.Err() != nil {
+				return err
+			}
+			s.reported = true
+			return fmt.Errorf("service %s: %w%s", s.name, err, s.logs(ctx))
+		})
+	}
+	return group.Wait()
+}
+
+func (l *lab) makeReady(ctx context.Context, name string, services map[string]*launching) error {
+	service := l.project.Services[name]
+	if err := l.awaitDependencies(ctx, &service, services); err != nil {
+		return err
+	}
+	own := services[name]
+	if err := own.each(ctx, func(ctx context.Context, s *startup) error { return s.begin(ctx) }); err != nil {
+		return err
+	}
+	close(own.started)
+	mustFinish := l.awaited(name, func(d types.ServiceDependency) bool {
+		return d.Condition == types.ServiceConditionCompletedSuccessfully
+	})
+	return own.each(ctx, func(ctx context.Context, s *startup) error {
+		if err := s.runHooks(ctx, service.PostStart); err != nil {
+			return s.blameExit(ctx, err)
+		}
+		switch {
+		case mustFinish:
+			return s.awaitFinish(ctx)
+		case l.health[name] != nil:
+			return s.awaitHealthy(ctx, l.health[name])
+		}
+		return nil
+	})
+}
+
+func (l *lab) awaitDependencies(ctx context.Context, service *types.ServiceConfig, services map[string]*launching) error {
 	for name, dependency := range service.DependsOn {
-		other := reached[name]
+		other := services[name]
 		enough := other.ready
 		if dependency.Condition == types.ServiceConditionStarted {
 			enough = other.started
 		} else if dependency.Condition == types.ServiceConditionHealthy && l.health[name] == nil {
-			return invalid("service %s waits for %s to be healthy, which has no healthcheck; add one, or use the condition service_started", service.Name, name)
+			return invalid("service %s waits for %s to be healthy, which has no healthcheck; "+
+				"add one, or use the condition service_started", service.Name, name)
 		}
 		select {
 		case <-enough:
@@ -85,29 +171,13 @@ func (l *lab) launchService(ctx context.Context, service *types.ServiceConfig, r
 			return other.err
 		}
 	}
-	replicas := slices.DeleteFunc(l.replicas(service.Name), func(m *member) bool { return m.finished })
-	if err := each(replicas, func(m *member) error { return m.setGate(ctx, true) }); err != nil {
-		return err
-	}
-	close(reached[service.Name].started)
-	mustFinish := l.awaited(service.Name, func(d types.ServiceDependency) bool {
-		return d.Condition == types.ServiceConditionCompletedSuccessfully
-	})
-	return each(replicas, func(m *member) error {
-		err := m.runHooks(ctx, service.PostStart)
-		if err == nil {
-			err = m.awaitReady(ctx, mustFinish)
-		}
-		if err != nil && ctx.Err() == nil {
-			err = fmt.Errorf("service %s: %w%s", m.name, err, m.logs(ctx))
-		}
-		return err
-	})
+	return nil
 }
 
 func (m *member) runHooks(ctx context.Context, hooks []types.ServiceHook) error {
 	for _, hook := range hooks {
-		chunks, results, err := m.box.Exec(ctx, container.Cmd{Argv: hook.Command, User: hook.User, Workdir: hook.WorkingDir, Env: hook.Environment.ToMapping()})
+		cmd := container.Cmd{Argv: hook.Command, User: hook.User, Workdir: hook.WorkingDir, Env: hook.Environment.ToMapping()}
+		chunks, results, err := m.box.Exec(ctx, cmd)
 		if err != nil {
 			return err
 		}
@@ -115,66 +185,16 @@ func (m *member) runHooks(ctx context.Context, hooks []types.ServiceHook) error 
 		for chunk := range chunks {
 			_, _ = output.Write(chunk.Data)
 		}
-		if result := <-results; result.ExitCode != 0 {
-			return cmp.Or(result.Err, fault.Newf(container.ErrNotReady, "its post_start hook exited with status %d%s", result.ExitCode, output.Quote("The hook's last output")))
+		result := <-results
+		if result.Err != nil {
+			return result.Err
+		}
+		if result.ExitCode != 0 {
+			return fault.Newf(container.ErrNotReady, "its post_start hook exited with status %d%s",
+				result.ExitCode, output.Quote("The hook's last output"))
 		}
 	}
 	return nil
-}
-
-func (m *member) awaitReady(ctx context.Context, mustFinish bool) error {
-	var watcher sync.WaitGroup
-	defer watcher.Wait()
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	exited := make(chan error, 1)
-	watcher.Go(func() { exited <- m.awaitExit(ctx) })
-
-	switch health := m.lab.health[m.service]; {
-	case mustFinish:
-		return <-exited
-	case health != nil:
-		return m.blameRestarts(ctx, m.box.AwaitHealthy(ctx, health, exited))
-	}
-	// Some daemons cannot list processes, so being unsure of them does not last.
-	for range 20 {
-		select {
-		case err := <-exited:
-			return err
-		case <-time.After(settleTime):
-		}
-		if m.lab.daemon.Alive(ctx, m.id) {
-			break
-		}
-	}
-	return nil
-}
-
-// blameRestarts tells a service that is out of reach because it keeps crashing from a daemon that is.
-func (m *member) blameRestarts(ctx context.Context, cause error) error {
-	if errors.Is(cause, container.ErrUnavailable) {
-		if found, err := m.inspect(ctx); err == nil && found.RestartCount > 0 {
-			return fault.Newf(container.ErrNotReady, "it keeps exiting, and has been restarted %d times", found.RestartCount)
-		}
-	}
-	return cause
-}
-
-// awaitExit waits until the command has exited for good, and fails unless that was with 0.
-func (m *member) awaitExit(ctx context.Context) error {
-	for pause := 20 * time.Millisecond; ; pause = min(pause+pause/4, 250*time.Millisecond) {
-		found, err := m.inspect(ctx)
-		switch {
-		case err != nil:
-			return err
-		case found.State.Running: // which it also is between restarts
-			time.Sleep(pause)
-		case found.State.ExitCode != 0:
-			return fault.Newf(container.ErrNotReady, "it exited with status %d", found.State.ExitCode)
-		default:
-			return nil
-		}
-	}
 }
 
 // healthcheck lays a service's healthcheck over its image's. It returns nil if there is none.
