@@ -3,7 +3,6 @@ package compose
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"maps"
@@ -24,6 +23,7 @@ import (
 	"github.com/belay-run/belay/backends/internal/dockerbox"
 	"github.com/belay-run/belay/backends/internal/sandbox"
 	"github.com/belay-run/belay/container"
+	"github.com/belay-run/belay/internal/ctxio"
 	"github.com/belay-run/belay/internal/egress"
 	"github.com/belay-run/belay/internal/fault"
 	"github.com/belay-run/belay/internal/labfile"
@@ -158,7 +158,11 @@ func createAll(ctx context.Context, compose api.Compose, project *types.Project)
 
 func (l *lab) createContainers(ctx context.Context) error {
 	cli := l.daemon.Client
-	service, err := newService(command.WithAPIClient(l.daemon.Filtered()), command.WithCombinedStreams(io.Discard))
+	creator, err := l.newCreator(ctx)
+	if err != nil {
+		return err
+	}
+	service, err := newService(command.WithAPIClient(creator), command.WithCombinedStreams(io.Discard))
 	if err != nil {
 		return err
 	}
@@ -228,17 +232,24 @@ func (l *lab) box(ctx context.Context, service string) (*sandbox.Box, error) {
 	return m.box, m.ensureUp(ctx)
 }
 
+// destroy removes all that has the lab's label. Nothing will call it again, so it outlasts a request that fails.
 func (l *lab) destroy(ctx context.Context) error {
 	if l.project == nil {
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 2*time.Minute)
 	defer cancel()
-	err := each(l.memberList(), func(m *member) error {
+	// A container that stays is found by its label below.
+	_ = each(l.memberList(), func(m *member) error {
 		if m.box == nil {
 			return nil
 		}
 		return m.box.Destroy(ctx)
 	})
-	return errors.Join(err, l.daemon.RemoveAll(ctx, dockerbox.SandboxLabel, l.id))
+	for tries := 1; ; tries++ {
+		err := l.daemon.RemoveAll(ctx, dockerbox.SandboxLabel, l.id)
+		if err == nil || tries == 3 || ctxio.Sleep(ctx, 200*time.Millisecond) != nil {
+			return err
+		}
+	}
 }

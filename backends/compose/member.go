@@ -75,6 +75,8 @@ func (m *member) start(ctx context.Context, files []injectedFile) error {
 			return err
 		}
 	}
+	ctx, cancel := seenThrough(ctx)
+	defer cancel()
 	return d.Classify("start its container", d.Client.ContainerStart(ctx, m.id, dockercontainer.StartOptions{}))
 }
 
