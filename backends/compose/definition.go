@@ -68,8 +68,12 @@ func (b *Backend) open(ctx context.Context, doc *labfile.Document) (*definition,
 	return d, project, err
 }
 
+// unlimited matches a size of -1, which Compose writes as a string and reads only as a number.
+var unlimited = regexp.MustCompile(`("(?:memswap_limit|mem_swappiness)":\s*)"-1"`)
+
 // reload parses a project that has been resolved before.
 func reload(ctx context.Context, dir string, model []byte) (*types.Project, error) {
+	model = unlimited.ReplaceAll(model, []byte("${1}-1"))
 	details := types.ConfigDetails{WorkingDir: dir, Environment: types.Mapping{}, ConfigFiles: []types.ConfigFile{{Filename: "lab", Content: model}}}
 	project, err := loader.LoadWithContext(ctx, details, loader.WithProfiles([]string{"*"}), func(o *loader.Options) {
 		o.SkipInterpolation, o.SkipResolveEnvironment, o.SkipValidation = true, true, true

@@ -1,15 +1,12 @@
 package compose
 
 import (
-	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"maps"
-	"os"
-	"path"
 	"path/filepath"
 	"slices"
-	"strconv"
 
 	"github.com/compose-spec/compose-go/v2/types"
 	"github.com/docker/compose/v2/pkg/api"
@@ -20,7 +17,6 @@ import (
 	"github.com/belay-run/belay/internal/fault"
 	"github.com/belay-run/belay/internal/guest"
 	"github.com/belay-run/belay/internal/imageref"
-	"github.com/belay-run/belay/internal/textfile"
 )
 
 // PrepareLab implements container.LabPreparer.
@@ -42,9 +38,13 @@ func (b *Backend) prepare(ctx context.Context, source container.Compose, pull bo
 	if err := b.needInit(ctx); err != nil {
 		return "", nil, err
 	}
+	if err := b.settlePlatforms(ctx, project); err != nil {
+		return "", nil, err
+	}
+	b.warnOfIgnoredKeys(project)
 	d := definition{Dir: project.WorkingDir, Files: map[string][]injectedFile{}}
 	for name, service := range project.Services {
-		if d.Files[name], err = takeFiles(project, &service); err != nil {
+		if d.Files[name], err = b.takeFiles(project, &service); err != nil {
 			return "", nil, invalid("service %s: %w", name, err)
 		}
 		project.Services[name] = service
@@ -88,12 +88,14 @@ func (b *Backend) pinImages(ctx context.Context, project *types.Project, pull bo
 			refs[name] = filepath.Join(project.WorkingDir, refs[name])
 		}
 	}
-	images, err := b.resolveImages(ctx, refs, pull, progress)
-	if err != nil {
-		return nil, err
-	}
-	for name, img := range images {
-		if refs[name] = img.Ref; project.Services[name].Build == nil {
+	for _, name := range project.ServiceNames() {
+		service := project.Services[name]
+		img, err := b.fetchImage(ctx, &service, refs[name], pull, progress)
+		if err != nil {
+			return nil, fmt.Errorf("service %s: %w", name, err)
+		}
+		refs[name] = img.Ref
+		if service.Build == nil {
 			continue
 		}
 		// The next build takes the tag. Without one of its own, the image would be pruned.
@@ -105,6 +107,29 @@ func (b *Backend) pinImages(ctx context.Context, project *types.Project, pull bo
 	return refs, nil
 }
 
+// fetchImage finds a service's image, as its pull_policy and its platform say.
+func (b *Backend) fetchImage(
+	ctx context.Context, service *types.ServiceConfig, ref string, pull bool, progress func(done, total int64),
+) (*dockerbox.Image, error) {
+	if pull && service.PullPolicy == types.PullPolicyAlways && service.Build == nil {
+		if err := b.daemon.PullAgain(ctx, ref, progress); err != nil {
+			return nil, fmt.Errorf("its pull_policy is always: %w", err)
+		}
+	}
+	never := service.PullPolicy == types.PullPolicyNever
+	img, err := b.daemon.Resolve(ctx, b.blobs, ref, pull && !never, progress)
+	if never && errors.Is(err, container.ErrImageNotFound) {
+		return nil, fmt.Errorf("its pull_policy is never: %w", err)
+	}
+	if err != nil {
+		return nil, err
+	}
+	if err := b.checkImagePlatform(ctx, service, img); err != nil {
+		return nil, err
+	}
+	return img, nil
+}
+
 func (b *Backend) resolveImages(ctx context.Context, refs map[string]string, pull bool, progress func(done, total int64)) (map[string]*dockerbox.Image, error) {
 	images := map[string]*dockerbox.Image{}
 	for _, name := range slices.Sorted(maps.Keys(refs)) {
@@ -114,48 +139,4 @@ func (b *Backend) resolveImages(ctx context.Context, refs map[string]string, pul
 		}
 	}
 	return images, nil
-}
-
-// takeFiles reads a service's configs and secrets, so that it will not need
-// their files. What cannot be written into the container stays a bind mount.
-func takeFiles(project *types.Project, service *types.ServiceConfig) (files []injectedFile, err error) {
-	take := func(ref types.FileReferenceConfig, source types.FileObjectConfig, dir string) bool {
-		info, statErr := os.Stat(source.File)
-		if source.File != "" && statErr == nil && (service.ReadOnly || info.IsDir() || info.Size() > textfile.MaxBytes) {
-			return false
-		}
-		f := injectedFile{Path: cmp.Or(ref.Target, ref.Source), Mode: 0o444, Content: []byte(source.Content)}
-		if !path.IsAbs(f.Path) {
-			f.Path = path.Join(dir, f.Path)
-		}
-		f.UID, _ = strconv.Atoi(ref.UID) // root if not set
-		f.GID, _ = strconv.Atoi(ref.GID)
-		var failed error
-		switch value, set := project.Environment[source.Environment]; {
-		case bool(source.External):
-			failed = fmt.Errorf("%s is external, which only a swarm can provide", ref.Source)
-		case source.File != "":
-			if f.Content, failed = os.ReadFile(source.File); statErr == nil {
-				f.Mode |= uint32(info.Mode().Perm() & 0o111)
-			}
-		case service.ReadOnly:
-			failed = fmt.Errorf("%s must come from a file, since the service is read_only", ref.Source)
-		case source.Environment != "" && source.Content == "" && !set:
-			failed = fmt.Errorf("%s needs the variable %s, which is not set", ref.Source, source.Environment)
-		case source.Content == "":
-			f.Content = []byte(value)
-		}
-		if ref.Mode != nil {
-			f.Mode = uint32(*ref.Mode)
-		}
-		files, err = append(files, f), cmp.Or(err, failed)
-		return true
-	}
-	service.Configs = slices.DeleteFunc(slices.Clone(service.Configs), func(c types.ServiceConfigObjConfig) bool {
-		return take(types.FileReferenceConfig(c), types.FileObjectConfig(project.Configs[c.Source]), "/")
-	})
-	service.Secrets = slices.DeleteFunc(slices.Clone(service.Secrets), func(s types.ServiceSecretConfig) bool {
-		return take(types.FileReferenceConfig(s), types.FileObjectConfig(project.Secrets[s.Source]), "/run/secrets")
-	})
-	return files, err
 }
