@@ -48,8 +48,10 @@ type lab struct {
 	images  map[string]*dockerbox.Image
 	health  map[string]*v1.HealthConfig
 	proxy   *egress.Proxy
-	members map[string]*member
-	trees   []*tree
+	// proxyUse says, by service, how the proxy is used.
+	proxyUse map[string]sandbox.ProxyUse
+	members  map[string]*member
+	trees    []*tree
 
 	// saving guards ref, saved and the trees' chains.
 	saving sync.Mutex
@@ -74,6 +76,9 @@ func (l *lab) boot(ctx context.Context) error {
 	}
 	l.findTrees(d)
 	if err := each(l.trees, func(t *tree) error { return t.restore(ctx, l.blobs) }); err != nil {
+		return err
+	}
+	if err := each(l.memberList(), func(m *member) error { return m.useProxy(ctx) }); err != nil {
 		return err
 	}
 	if err := each(l.trees, func(t *tree) error { return t.begin(ctx) }); err != nil {

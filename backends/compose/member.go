@@ -120,12 +120,9 @@ func (m *member) attach(ctx context.Context) error {
 				m.name, port, binding.HostIP, binding.HostPort))
 		}
 	}
-	if l.proxy == nil {
-		return nil
-	}
 	// One that shares another's network also shares its listener.
-	if err := m.box.Trust(ctx, l.proxy); err != nil || host.NetworkMode.IsContainer() {
-		return err
+	if l.proxy == nil || host.NetworkMode.IsContainer() {
+		return nil
 	}
 	return m.box.Serve(l.proxy)
 }

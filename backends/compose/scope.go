@@ -31,6 +31,7 @@ func (l *lab) scope() error {
 			if network.External || cmp.Or(network.Driver, "bridge") != "bridge" {
 				return invalid("the network %s may lead out of the lab; set the sandbox's network to full", key)
 			}
+			l.noticeClosing(key, &network)
 			// An internal network could still reach the host, at the bridge's own address.
 			network.Internal, network.EnableIPv6 = true, new(false)
 			network.DriverOpts = types.Options{"com.docker.network.bridge.inhibit_ipv4": "true"}
@@ -43,7 +44,8 @@ func (l *lab) scope() error {
 			p.Volumes[key] = volume
 		}
 	}
-	proxyEnv := types.Mapping(sandbox.ProxyEnv(l.proxy, hostNames(p)...))
+	direct := hostNames(p)
+	l.proxyUse = map[string]sandbox.ProxyUse{}
 	for _, name := range p.ServiceNames() {
 		service := p.Services[name]
 		// The compose command adds these, and the library relies on them.
@@ -52,7 +54,10 @@ func (l *lab) scope() error {
 			api.WorkingDirLabel: p.WorkingDir, api.ConfigFilesLabel: "", api.OneoffLabel: "False",
 		}
 		maps.Copy(service.CustomLabels, labels)
-		if err := cmp.Or(l.scopeNetworking(&service), l.scopeVolumes(&service)); err != nil {
+		if err := l.scopeNetworking(&service); err != nil {
+			return fmt.Errorf("service %s: %w", name, err)
+		}
+		if err := l.scopeVolumes(&service); err != nil {
 			return fmt.Errorf("service %s: %w", name, err)
 		}
 		if err := l.applySettings(&service); err != nil {
@@ -60,7 +65,7 @@ func (l *lab) scope() error {
 		}
 		resolveHostname(&service)
 		l.scopeProcess(&service, l.images[name])
-		service.Environment = types.MappingWithEquals{}.OverrideBy(service.Environment).OverrideBy(proxyEnv.ToMappingWithEquals())
+		l.scopeProxy(&service, direct)
 		p.Services[name] = service
 	}
 	return nil
@@ -70,6 +75,10 @@ func (l *lab) scope() error {
 func hostNames(p *types.Project) (names []string) {
 	for name, service := range p.Services {
 		names = append(names, name, service.ContainerName, service.Hostname)
+		for _, link := range service.Links {
+			_, alias, _ := strings.Cut(link, ":")
+			names = append(names, alias)
+		}
 		for _, network := range service.Networks {
 			if network != nil {
 				names = append(names, network.Aliases...)
@@ -87,6 +96,16 @@ func (l *lab) closed() bool { return l.manifest.Settings.Network != container.Ne
 func (l *lab) notice(format string, args ...any) {
 	if l.ref == "" {
 		l.daemon.Warn(fmt.Sprintf(format, args...))
+	}
+}
+
+// noticeClosing warns of the settings that a network loses when it is cut off from the host.
+func (l *lab) noticeClosing(key string, network *types.NetworkConfig) {
+	if len(network.DriverOpts) > 0 {
+		l.notice("network %s: driver_opts is ignored, since the lab's network is not full", key)
+	}
+	if network.EnableIPv6 != nil && *network.EnableIPv6 {
+		l.notice("network %s: enable_ipv6 is ignored, since the lab's network is not full", key)
 	}
 }
 
@@ -111,6 +130,9 @@ func (l *lab) scopeNetworking(s *types.ServiceConfig) error {
 	s.Ports = nil
 	switch mode := s.NetworkMode; {
 	case mode == "":
+		if len(s.DNS) > 0 {
+			l.notice("service %s: dns is ignored, since the lab's network is not full", s.Name)
+		}
 		// Older daemons pass other names on to the host's resolver, which would be a way out.
 		s.DNS = []string{"127.0.0.1"}
 	case mode != "none" && !strings.HasPrefix(mode, types.ServicePrefix):

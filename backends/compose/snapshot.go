@@ -86,7 +86,7 @@ func (l *lab) capture(ctx context.Context, maxBytes int64) (_ map[*tree]sandbox.
 	steps := map[*tree]sandbox.Step{}
 	capped := &cappedBlobs{Blobs: l.blobs, limit: cmp.Or(maxBytes, l.manifest.Settings.MaxBytes, l.maxBytes)}
 	err = each(l.trees, func(t *tree) error {
-		step, err := t.chain.Capture(ctx, capped, t.source(), 0, func() {})
+		step, err := t.chain.Capture(ctx, capped, t.source(), t.member.box, 0, func() {})
 		if tooLarge, ok := errors.AsType[*container.SnapshotTooLargeError](err); ok {
 			tooLarge.Path = path.Join(t.root, tooLarge.Path)
 			for i, p := range tooLarge.Largest {

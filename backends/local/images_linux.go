@@ -48,7 +48,14 @@ func (b *Backend) resolve(ctx context.Context, ref string, pull bool, progress f
 
 func (b *Backend) bootable(img *sandbox.Image, files base) *sandbox.Image {
 	img.Boot = func(ctx context.Context, plan sandbox.Plan) (sandbox.Machine, error) {
-		return b.boot(ctx, &plan, files)
+		if !plan.TrustsProxy {
+			return b.boot(ctx, &plan, files)
+		}
+		writable, err := files.withOwnCertificates()
+		if err != nil {
+			return nil, err
+		}
+		return b.boot(ctx, &plan, writable)
 	}
 	return img
 }

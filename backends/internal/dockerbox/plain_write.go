@@ -67,10 +67,12 @@ func (a *archiveAPI) CopyIn(ctx context.Context, owner fstree.Owner, entries fst
 	}
 	defer spool.Close()
 	dirs, onTmpfs, onlyDirs := map[string]fstree.Meta{}, false, true
+	onlyOwn := true
 	buffered := bufio.NewWriterSize(spool, 64<<10)
 	err = tarstream.Write(buffered, tarstream.Plain, func(sink fstree.Sink) error {
 		return entries(func(e fstree.Entry, content io.Reader) error {
 			e.Owner, onTmpfs = owner, onTmpfs || a.onTmpfs(fstree.Abs(e.Path))
+			onlyOwn = onlyOwn && fstree.Below(e.Path, fstree.Rel(guest.Dir))
 			for p := path.Dir(e.Path); dirs[p].Kind == 0; p = path.Dir(p) {
 				dirs[p] = fstree.Meta{Kind: fstree.Dir, Mode: 0o755, Owner: owner, ModTime: fstree.TimeOf(time.Now())}
 			}
@@ -101,6 +103,12 @@ func (a *archiveAPI) CopyIn(ctx context.Context, owner fstree.Owner, entries fst
 			}
 		}
 		return tarstream.Read(bufio.NewReaderSize(io.NewSectionReader(spool, 0, 1<<62), 64<<10), tarstream.Plain)(sink)
+	}
+	// The daemon refuses to unpack at a read-only root, even what goes to a volume.
+	if onlyOwn {
+		return a.m.daemon.Put(ctx, a.m.ID, guest.Dir, false, func(sink fstree.Sink) error {
+			return all(fstree.Renamed(sink, fstree.Rel(guest.Dir), "."))
+		})
 	}
 	if !onTmpfs {
 		return a.m.daemon.Put(ctx, a.m.ID, "/", false, all)

@@ -108,7 +108,14 @@ func (b *Backend) start(ctx context.Context, img *Image, name string, ref contai
 		return container.Handle{}, err
 	}
 	h := container.Handle{ID: NewID(), Name: name, ResolvedImageDigest: img.Ref}
-	machine, err := img.Boot(ctx, Plan{ID: h.ID, Name: name, Settings: m.Settings, Layers: m.Layers})
+	proxy, err := NewProxy(h.ID, &m.Settings, b.egress)
+	if err != nil {
+		return container.Handle{}, err
+	}
+	machine, err := img.Boot(ctx, Plan{
+		ID: h.ID, Name: name, Settings: m.Settings, Layers: m.Layers,
+		TrustsProxy: proxy != nil && proxy.Certificate() != nil,
+	})
 	if err != nil {
 		return container.Handle{}, err
 	}
@@ -117,7 +124,7 @@ func (b *Backend) start(ctx context.Context, img *Image, name string, ref contai
 		blobs: b.blobs, maxBytes: cmp.Or(m.Settings.MaxBytes, b.maxBytes),
 		image: m.Image, ref: ref, chain: Chain{Layers: m.Layers},
 	}
-	if err = box.connect(ctx, h.ID, b.egress); err == nil {
+	if err = box.connect(ctx, proxy); err == nil {
 		err = box.launch(ctx, img.Config.Healthcheck)
 	}
 	if err != nil {

@@ -22,6 +22,8 @@ type Box struct {
 	machine  Machine
 	settings snapshot.Settings
 	proxyEnv map[string]string
+	// trust is set if the proxy issues certificates.
+	trust    *trust
 	history  history
 	hasShell atomic.Bool
 

@@ -41,8 +41,10 @@ type Step struct {
 func (s Step) changed() bool { return s.layer != nil }
 
 // Capture stores what changed in src, which must hold still until Capture
-// calls read, or returns.
-func (c *Chain) Capture(ctx context.Context, blobs state.Blobs, src fstree.Source, maxBytes int64, read func()) (Step, error) {
+// calls read, or returns. What box has added to the files for its proxy is left out.
+func (c *Chain) Capture(
+	ctx context.Context, blobs state.Blobs, src fstree.Source, box *Box, maxBytes int64, read func(),
+) (Step, error) {
 	changes, err := fstree.Diff(ctx, src, c.tree)
 	if err != nil {
 		return Step{}, err
@@ -55,6 +57,7 @@ func (c *Chain) Capture(ctx context.Context, blobs state.Blobs, src fstree.Sourc
 	err = ctxio.Pipe(func(w io.Writer) error {
 		defer read()
 		return tarstream.Write(w, tarstream.Layer, func(sink fstree.Sink) error {
+			sink = box.trust.unamended(sink)
 			return changes.Stream(ctx)(func(e fstree.Entry, content io.Reader) error {
 				if e.Kind == fstree.File {
 					current = e.Path

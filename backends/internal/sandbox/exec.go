@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"path"
 	"slices"
@@ -95,12 +96,15 @@ func (b *Box) start(ctx context.Context, cmd container.Cmd, stdout, stderr io.Wr
 			return nil, err
 		}
 	}
-	env, err := environ(b.settings.Env, b.proxyEnv, cmd.Env)
+	env, err := b.commandEnv(cmd.Env)
 	if err != nil {
 		return nil, err
 	}
 	b.still.RLock()
 	defer b.still.RUnlock()
+	if err := b.trust.refresh(ctx); err != nil {
+		return nil, fmt.Errorf("make the sandbox trust the proxy: %w", err)
+	}
 	return b.machine.Start(ctx, Command{
 		Argv: argv, Env: env, User: cmp.Or(cmd.User, b.settings.User), Dir: b.abs(cmd.Workdir),
 		Stdin: cmd.Stdin, Stdout: stdout, Stderr: stderr, Terminal: cmd.Terminal,

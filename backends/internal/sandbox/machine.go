@@ -35,6 +35,8 @@ type Plan struct {
 	Settings snapshot.Settings
 	// Layers go on top of the image.
 	Layers []snapshot.Layer
+	// TrustsProxy is set if a certificate is to be added to the system's bundle, which should then be writable.
+	TrustsProxy bool
 }
 
 // Machine is one live sandbox, as a backend drives it. Paths are absolute.
@@ -114,6 +116,6 @@ var Capabilities = []string{
 // files that belong to the runtime and not to the sandbox.
 func Excludes(s *snapshot.Settings) fstree.Filter {
 	return fstree.Filter{Unsaved: s.Exclude, Foreign: fstree.Excludes{
-		"/proc", "/sys", "/dev", guest.Dir, "/.dockerenv", "/etc/hosts", "/etc/hostname", "/etc/resolv.conf",
+		"/proc", "/sys", "/dev", guest.Dir, "/.dockerenv", "/etc/hosts", "/etc/hostname", "/etc/resolv.conf", trustHook,
 	}}
 }

@@ -81,7 +81,7 @@ func (b *Box) capture(ctx context.Context, maxBytes int64) (Step, error) {
 		return thaw()
 	})
 	h := &b.history
-	step, err := h.chain.Capture(ctx, h.blobs, b.machine.Files(), maxBytes, func() { _ = resume() })
+	step, err := h.chain.Capture(ctx, h.blobs, b.machine.Files(), b, maxBytes, func() { _ = resume() })
 	return step, errors.Join(err, resume())
 }
 
