@@ -70,6 +70,8 @@ func TestLabs(t *testing.T) {
 	for name, test := range map[string]func(*testing.T){
 		"RealFiles": realFiles, "OrderAndOneShots": orderAndOneShots, "OneInstant": oneInstant, "Network": labNetwork,
 		"HostAccess": hostAccess, "Failures": failures, "BindMountsAreLeftAlone": bindMountsAreLeftAlone,
+		"CrashLoop": crashLoop, "RefusedKeys": refusedKeys, "ReplacedKeys": replacedKeys,
+		"FailedStartLeavesNothing": failedStartLeavesNothing, "CancelledStartLeavesNothing": cancelledStartLeavesNothing,
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
