@@ -11,6 +11,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/belay-run/belay/backends/local"
+	"github.com/belay-run/belay/internal/testbed"
 )
 
 // bin is the directory of the programs under test.
@@ -47,6 +48,13 @@ func (w watched) Run() int {
 
 // build does what "go install ./cmd/..." does.
 func build() error {
+	if built := testbed.Programs(); built != "" {
+		// The copy is within the reach of other users, wherever this checkout is.
+		if err := os.CopyFS(bin, os.DirFS(built)); err != nil {
+			return err
+		}
+		return os.Chmod(bin, 0o755)
+	}
 	cmd := exec.Command("go", "build", "-buildvcs=false", "-o", bin+string(filepath.Separator), "../cmd/...", "../examples/library") //nolint:noctx // no test has begun
 	cmd.Stderr = os.Stderr
 	if err := cmd.Run(); err != nil {

@@ -26,6 +26,19 @@ func goroot(t *testing.T) string {
 	return strings.TrimSpace(string(out))
 }
 
+// goTree returns Go's source tree or, for the short form, a copy of the parts that treeWorkflow changes.
+func goTree(t *testing.T) string {
+	whole := filepath.Join(goroot(t), "src")
+	if !testing.Short() {
+		return whole
+	}
+	part := t.TempDir()
+	for _, dir := range []string{"fmt", "sort", "cmd/compile/internal/abi", "net", "crypto/rsa", "runtime/cgo"} {
+		testbed.Check(t, os.CopyFS(filepath.Join(part, dir), os.DirFS(filepath.Join(whole, dir))))
+	}
+	return part
+}
+
 // treeWorkflow stalls in its third step, for as many seconds as the secret STALL says.
 const treeWorkflow = `
 version: 1
@@ -52,7 +65,7 @@ steps:
 
 func TestKillAndResumeTheGoTree(t *testing.T) {
 	t.Parallel()
-	tree := "tree=" + filepath.Join(goroot(t), "src")
+	tree := "tree=" + goTree(t)
 	reference := newUser(t, realBackends...)
 	reference.write(treeWorkflow)
 	reference.env = []string{"STALL=0.000001"}

@@ -47,11 +47,15 @@ func TestContract(t *testing.T) {
 func TestContractOnBelaysOwnAPI(t *testing.T) {
 	testbed.UseInit(t)
 	cli := dockertest.Embedded(t)
-	backendtest.Run(t, func(t *testing.T, blobs state.Blobs) container.Backend { return newBackendOn(t, cli, blobs) })
+	backendtest.Run(t, func(t *testing.T, blobs state.Blobs) container.Backend {
+		testbed.ShortFormIs(t, "Exec", "Copy", "Files")
+		return newBackendOn(t, cli, blobs)
+	})
 }
 
 func TestContractThroughPlainAPI(t *testing.T) {
 	backendtest.Run(t, func(t *testing.T, blobs state.Blobs) container.Backend {
+		testbed.ShortFormIs(t, "Exec", "Processes", "Copy", "Files", "HostileArchives")
 		return newBackend(t, blobs, docker.WithPlainAPI())
 	})
 }

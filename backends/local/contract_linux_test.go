@@ -45,5 +45,8 @@ func TestContract(t *testing.T) {
 
 func TestContractWithoutInit(t *testing.T) {
 	t.Setenv("BELAY_INIT", "absent")
-	backendtest.Run(t, factory)
+	backendtest.Run(t, func(t *testing.T, blobs state.Blobs) container.Backend {
+		testbed.ShortFormIs(t, "Exec", "Processes", "Files", "Limits", "Confined", "ImageWithoutShell", "ReadyOnlyWhenHealthy")
+		return factory(t, blobs)
+	})
 }

@@ -3,6 +3,7 @@ package backendtest
 import (
 	"bytes"
 	"strings"
+	"testing"
 
 	v1 "github.com/google/go-containerregistry/pkg/v1"
 
@@ -23,7 +24,11 @@ var containmentCases = map[string]func(*fixture){
 
 	"HostileImages": func(f *fixture) {
 		outside := testbed.NewOutside(f)
-		for _, files := range outside.Attacks() {
+		for name, files := range outside.Attacks() {
+			// Each takes a sandbox or two, so the short form has one that writes and one that reads.
+			if testing.Short() && name != "through-link" && name != "hard-link" {
+				continue
+			}
 			// In one layer, and with the last entry in a layer of its own.
 			for _, cut := range []int{0, len(files) - 1} {
 				spec := f.spec()
@@ -44,7 +49,7 @@ var containmentCases = map[string]func(*fixture){
 		b, outside := f.create(f.spec()), testbed.NewOutside(f)
 		b.sh("mkdir d; echo own > d/secret; ln -s " + outside.Dir + " l; probe swap d l >/dev/null 2>&1 &")
 		var seen bytes.Buffer
-		for range 15 {
+		for range testbed.Sized(5, 15) {
 			// Any of these may lose the race, and fail.
 			_ = f.backend.CopyTo(f.Context(), b.Handle, []container.InputFile{{Path: "d/secret"}, {Path: "l/new"}})
 			_ = f.archiver.CopyOut(f.Context(), b.Handle, ".", &seen)

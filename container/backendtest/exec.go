@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/belay-run/belay/container"
+	"github.com/belay-run/belay/internal/testbed"
 )
 
 // noise returns what "probe noise" prints.
@@ -141,7 +142,7 @@ var processCases = map[string]func(*fixture){
 		var workers sync.WaitGroup
 		for range 10 {
 			workers.Go(func() {
-				for range 50 {
+				for range testbed.Sized(3, 50) {
 					chunks, results, err := f.backend.Exec(f.Context(), b.Handle, container.Cmd{Run: "exit 42"})
 					if err != nil {
 						f.Error(err)
@@ -155,7 +156,7 @@ var processCases = map[string]func(*fixture){
 	},
 
 	"GibibyteToASlowReader": func(f *fixture) {
-		const size = 1 << 30
+		size := testbed.Sized(32<<20, 1<<30)
 		chunks, results := f.create(f.spec()).start(f.Context(), container.Cmd{
 			Run: fmt.Sprintf("probe noise 1 1048576 > block; for i in $(seq %d); do cat block; done", size>>20),
 		})

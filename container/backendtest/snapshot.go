@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/belay-run/belay/container"
+	"github.com/belay-run/belay/internal/testbed"
 	"github.com/belay-run/belay/state"
 	"github.com/belay-run/belay/state/snapshot"
 )
@@ -163,9 +164,10 @@ var shellSnapshotCases = map[string]func(*fixture){
 
 	"SparseFile": func(f *fixture) {
 		b := f.create(f.spec())
-		b.sh("echo start > f; truncate -s 1G f; echo end >> f")
+		size := testbed.Sized(32<<20, 1<<30)
+		b.sh(fmt.Sprintf("echo start > f; truncate -s %d f; echo end >> f", size))
 		b = f.restore(b.wantGrowth(2 << 20))
-		b.want("head -c 6 f; tail -c 4 f; stat -c %s f", "start\nend\n1073741828")
+		b.want("head -c 6 f; tail -c 4 f; stat -c %s f", fmt.Sprint("start\nend\n", size+4))
 		if f.caps.SparseFiles {
 			b.want("[ $(du -k f | cut -f1) -lt 1024 ] || du -k f", "")
 		}

@@ -18,6 +18,7 @@ import (
 type Factory func(t *testing.T, blobs state.Blobs) container.Backend
 
 // Run checks a backend against the contract, each case in a parallel subtest.
+// Under go test -short, the cases that move a gibibyte or repeat themselves do less of it.
 //
 // If the backend has a shell, its images are OCI layouts, which Run builds with
 // the go command and a static busybox from the PATH. If it has none, it must

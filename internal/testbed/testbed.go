@@ -34,13 +34,17 @@ func Need(t testing.TB, part string, err error) {
 // UniqueSeconds returns an argument for sleep that is long, and by which the process can be found.
 func UniqueSeconds() string { return strconv.Itoa(1e8 + rand.IntN(9e8)) }
 
-// programsEnv names a directory of programs that are built already, for a user who cannot build them.
+// programsEnv names a directory of programs that are built already: once for all
+// packages by scripts/go-test, or for a user who cannot build them.
 const programsEnv = "BELAY_TEST_PROGRAMS"
+
+// Programs returns that directory, or nothing if each test is to build what it needs.
+func Programs() string { return os.Getenv(programsEnv) }
 
 // Static builds one of this module's programs for a sandbox, and returns its path.
 func Static(t testing.TB, pkg string) string {
 	t.Helper()
-	if dir := os.Getenv(programsEnv); dir != "" {
+	if dir := Programs(); dir != "" {
 		return filepath.Join(dir, path.Base(pkg))
 	}
 	out := filepath.Join(t.TempDir(), path.Base(pkg))
