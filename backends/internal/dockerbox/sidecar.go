@@ -11,6 +11,7 @@ import (
 	"time"
 
 	dockercontainer "github.com/docker/docker/api/types/container"
+	"github.com/opencontainers/go-digest"
 
 	"github.com/belay-run/belay/backends/internal/sandbox"
 	"github.com/belay-run/belay/container"
@@ -175,19 +176,32 @@ func (d *Daemon) sidecarImage(ctx context.Context) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	blobs := state.NewMemoryBlobs()
-	manifest, err := image.FromFiles(ctx, blobs, d.arch, func(sink fstree.Sink) error {
-		return sink(programEntry("belay-init", program), bytes.NewReader(program))
-	})
-	if err != nil {
-		return "", err
+	// The tag follows from the program, so an image that the daemon has need not be made just to learn its name.
+	tag := "localhost/belay-helper:" + digest.FromBytes(program).Encoded()
+	img, _, err := d.inspect(ctx, tag)
+	if errors.Is(err, container.ErrImageNotFound) {
+		img, err = d.loadSidecarImage(ctx, program, tag)
 	}
-	img, err := d.resolveStored(ctx, blobs, manifest, d.arch)
 	if err != nil {
 		return "", err
 	}
 	d.sidecarImageID = img.ID
 	return img.ID, nil
+}
+
+func (d *Daemon) loadSidecarImage(ctx context.Context, program []byte, tag string) (*Image, error) {
+	blobs := state.NewMemoryBlobs()
+	manifest, err := image.FromFiles(ctx, blobs, d.arch, func(sink fstree.Sink) error {
+		return sink(programEntry("belay-init", program), bytes.NewReader(program))
+	})
+	if err != nil {
+		return nil, err
+	}
+	if err := d.load(ctx, blobs, manifest, d.arch, tag); err != nil {
+		return nil, err
+	}
+	img, _, err := d.inspect(ctx, tag)
+	return img, err
 }
 
 func (s *sidecar) HasFile(ctx context.Context, paths []string) (found bool, err error) {
