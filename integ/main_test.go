@@ -55,7 +55,7 @@ func build() error {
 		}
 		return os.Chmod(bin, 0o755)
 	}
-	cmd := exec.Command("go", "build", "-buildvcs=false", "-o", bin+string(filepath.Separator), "../cmd/...", "../examples/library") //nolint:noctx // no test has begun
+	cmd := exec.Command("go", "build", "-buildvcs=false", "-ldflags=-s", "-o", bin+string(filepath.Separator), "../cmd/...", "../examples/library") //nolint:noctx // no test has begun
 	cmd.Stderr = os.Stderr
 	if err := cmd.Run(); err != nil {
 		return err

@@ -3,6 +3,7 @@ package testbed
 import (
 	"archive/tar"
 	"bytes"
+	"compress/gzip"
 	"io"
 	"os"
 	"os/exec"
@@ -107,11 +108,15 @@ func BusyboxFiles(t testing.TB, applets ...string) []File {
 	return files
 }
 
-// Layer returns a gzip layer of files.
+// Layer returns a gzip layer of files. Unless opts set a level, it is stored as it is: under the
+// race detector, packing and unpacking busybox would take longer than most tests do.
 func Layer(t testing.TB, files []File, opts ...tarball.LayerOption) v1.Layer {
 	t.Helper()
 	archive := Tar(t, files...)
-	opts = append([]tarball.LayerOption{tarball.WithMediaType(types.OCILayer), tarball.WithCompressedCaching}, opts...)
+	defaults := []tarball.LayerOption{
+		tarball.WithMediaType(types.OCILayer), tarball.WithCompressionLevel(gzip.NoCompression), tarball.WithCompressedCaching,
+	}
+	opts = append(defaults, opts...)
 	layer, err := tarball.LayerFromOpener(func() (io.ReadCloser, error) { return io.NopCloser(bytes.NewReader(archive)), nil }, opts...)
 	Check(t, err)
 	return layer
