@@ -26,3 +26,12 @@ func builtImage(t testing.TB, name string) string {
 	Need(t, "a Debian image (scripts/debian-image "+name+" builds it)", err)
 	return image
 }
+
+// Packages returns the directory with one kind of package for the tests' projects: npm, python, go, cargo or maven.
+func Packages(t testing.TB, kind string) string {
+	t.Helper()
+	dir := filepath.Join(binDir(), "packages", kind)
+	_, err := os.Stat(dir + ".stamp")
+	Need(t, "packages (scripts/fetch-packages "+kind+" fetches them)", err)
+	return dir
+}

@@ -1,0 +1,5 @@
+public class Answer {
+    public static int answer() {
+        return 40;
+    }
+}
