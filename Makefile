@@ -4,7 +4,13 @@ export PATH := $(PATH):/usr/local/go/bin:$(HOME)/.cache/belay/go/bin
 
 TARGETS = linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
 
-.PHONY: build dist tools cluster-tools cluster demo test test-all soak fuzz lint bench clean
+# UNIT has the packages whose tests start no sandbox.
+UNIT = ./backends/fake ./engine/... ./internal/... ./server/... ./state/...
+
+# AREAS names a test each for repositories and services, agents, the page, workers, buckets, power cuts and the library.
+AREAS = ProjectWithADatabase|READMEExample|UITour|WorkersRunWhatOneMachineDoes|ContractOfABucket|PowerCuts|AnotherModuleUsesTheLibrary
+
+.PHONY: build dist tools cluster-tools cluster demo unit test test-areas test-all soak fuzz lint bench clean
 
 build: ## Build bin/belay, and bin/belay-init for Linux sandboxes
 	@scripts/setup build
@@ -18,9 +24,18 @@ dist: ## Build archives and .debs for TARGETS, with checksums, in dist
 demo: build ## Run an example, kill it mid-step, and resume it
 	@scripts/demo
 
-test: ## Run the tests, against a private Docker daemon if none is reachable
+unit: ## Run the tests that need no root, Docker or network, with each package's coverage
+	go test -short -vet=off -cover $(UNIT)
+
+test: ## Run the tests in their short forms, against a private Docker daemon if none is reachable
 	@scripts/setup test
-	scripts/with-docker scripts/go-test -timeout 40m ./...
+	scripts/with-docker scripts/go-test -short -timeout 30m ./...
+
+test-areas: build cluster-tools ## Run one slow test for each area that make test cannot reach with its small parts
+	@scripts/setup test-areas
+	@scripts/debian-image debian
+	@scripts/fetch-packages npm
+	scripts/with-docker scripts/go-test -short -timeout 30m -tags slow -run '^TestSlow($(AREAS))$$' ./integ ./state
 
 cluster-tools:
 	@scripts/setup build
@@ -32,9 +47,12 @@ tools: cluster-tools ## Build the servers that the slow suites use, into bin/too
 cluster: build cluster-tools ## Run Temporal, an S3 server and two workers on loopback
 	@scripts/cluster
 
-test-all: test build tools dist ## Run the slow suites too
+test-all: build tools dist ## Run every test in its long form, and all the slow suites
 	@scripts/setup test-all
-	scripts/with-docker scripts/go-test -timeout 60m -tags slow -run Slow ./...
+	@scripts/debian-image debian
+	@scripts/debian-image toolchains
+	@scripts/fetch-packages npm python go cargo maven
+	scripts/with-docker scripts/go-test -timeout 180m -tags slow ./...
 
 soak: ## Kill belay at random instants: 1,000 times on local, and 100 on Docker. SEED=N repeats the delays
 	@scripts/setup test
