@@ -20,7 +20,7 @@ func TestRequestsAsProgramsWriteThem(t *testing.T) {
 func TestBadRequestsNameTheCause(t *testing.T) {
 	for body, want := range map[string]string{
 		`{"ports": [{"container_port": 80.5}]}`: "container_port cannot be this number",
-		`{"nmae": "a"}`:                         `has the field "nmae"`,
+		`{"nick": "a"}`:                         `has the field "nick"`,
 		`[]`:                                    "must be a JSON object",
 		"```json\n{}\n```":                      "Markdown code fence",
 		"{\"name\":\u00a0\"a\"}":                "line 1, column 9: here is a no-break space",
