@@ -27,9 +27,9 @@ type Factory func(t *testing.T, blobs state.Blobs) container.Backend
 //	echo WORD    env    cat    false    sleep SECONDS    rm -r PATH
 func Run(t *testing.T, newBackend Factory) {
 	s := newSuite(t, newBackend)
-	cases := []map[string]func(*fixture){lifecycleCases, execCases, copyCases, snapshotCases, restoreCases}
+	cases := []map[string]func(*fixture){lifecycleCases, execCases, copyCases, snapshotCases, restoreCases, surveyCases}
 	if s.caps.Shell {
-		cases = append(cases, imageCases, processCases, shellCopyCases, shellSnapshotCases, containmentCases)
+		cases = append(cases, imageCases, processCases, shellCopyCases, shellSnapshotCases, containmentCases, settingCases)
 	}
 	for _, group := range cases {
 		for name, run := range group {
