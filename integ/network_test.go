@@ -73,3 +73,24 @@ steps:
 		})
 	}
 }
+
+// Node 18 tries only the first address of localhost.
+func TestHostsLoopbackPortAnswersOnEachAddressOfLocalhost(t *testing.T) {
+	t.Parallel()
+	onEachBackend(t, func(u *user, backend string) {
+		server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "answered") }))
+		defer server.Close()
+		port := server.URL[strings.LastIndex(server.URL, ":")+1:]
+		u.write(strings.ReplaceAll(`
+version: 1
+sandboxes: {dev: {image: IMAGE, network: {allow: ["localhost:PORT"]}}}
+steps:
+  - id: a
+    run: |
+      set -e
+      unset http_proxy
+      wget -qO- http://127.0.0.1:PORT
+      if ip addr show lo | grep -q ::1; then wget -qO- 'http://[::1]:PORT'; else echo answered; fi`, "PORT", port))
+		testbed.Equal(u, "output", u.belay("run", "w.yaml", "--backend", backend), "answered\nanswered\n")
+	})
+}

@@ -28,23 +28,29 @@ func (m *machine) inNetwork(fn func() error) error {
 }
 
 func (m *machine) Listen(ctx context.Context, ports []int, handle func(int, net.Conn)) (wait func(), err error) {
-	listeners := map[int]net.Listener{}
+	var listeners []net.Listener
 	err = m.inNetwork(func() error {
 		for _, port := range ports {
 			listener, err := new(net.ListenConfig).Listen(ctx, "tcp4", "127.0.0.1:"+strconv.Itoa(port))
 			if err != nil {
 				return err
 			}
-			listeners[port] = listener
+			listeners = append(listeners, listener)
+			// Some programs try only the first address of localhost, which is ::1 wherever the kernel has IPv6.
+			listener, err = new(net.ListenConfig).Listen(ctx, "tcp6", "[::1]:"+strconv.Itoa(port))
+			if err == nil {
+				listeners = append(listeners, listener)
+			}
 		}
 		return nil
 	})
 	var serving sync.WaitGroup
-	for port, listener := range listeners {
+	for _, listener := range listeners {
 		if err != nil {
 			err = errors.Join(err, listener.Close())
 			continue
 		}
+		port := listener.Addr().(*net.TCPAddr).Port
 		serving.Go(func() { splice.Serve(ctx, listener, func(conn net.Conn) { handle(port, conn) }) })
 	}
 	return serving.Wait, err
