@@ -98,3 +98,22 @@ steps:
 			git cat-file --filters work:big.bin | cmp - big.bin`)
 	})
 }
+
+func TestSlowRepoInALab(t *testing.T) {
+	t.Parallel()
+	u := newUser(t, "docker")
+	testbed.WriteFiles(t, u.dir, map[string]string{
+		"Dockerfile":   "FROM scratch\nCOPY busybox /bin/\nRUN [\"/bin/busybox\", \"--install\", \"-s\", \"/bin\"]\n",
+		"compose.yaml": "services:\n  app: {build: ., command: sleep 1000, init: true, volumes: ['.:/mounted']}\n",
+		"belay.yaml": `version: 1
+sandboxes: {lab: {compose: compose.yaml, workdir: /src, repo: app}}
+steps: [{id: edit, run: echo 21 >> main.py}]
+`,
+	})
+	u.inCheckout("cp " + testbed.Busybox(t) + " busybox; " + newCheckout + `
+		belay run --id r
+		is "$(belay apply r | head -1)" "M app/main.py"
+		sed -i 's|/src|/mounted|' belay.yaml; cp -a .git ../before`)
+	testbed.Contains(t, u.fails(2, "run", "--id", "mounted"), "the lab has /mounted/.git already")
+	u.inCheckout("diff -r .git ../before")
+}
