@@ -83,7 +83,25 @@ func (e *Engine) viewOf(ctx context.Context, c *comparison, top string) (*gitrep
 	if err != nil {
 		return nil, err
 	}
-	return after.View(before, repositories)
+	return after.View(before, repositories, c.surroundingsOf(ctx, top))
+}
+
+// surroundingsOf returns those of a directory that was copied from a checkout on this machine, or else nil.
+func (c *comparison) surroundingsOf(ctx context.Context, dir string) *gitrepo.Surroundings {
+	copied := c.copyOf(dir)
+	if copied == nil || c.repo() != nil {
+		return nil
+	}
+	// If git cannot tell, the ignore files in the sandbox still count.
+	checkout, err := gitrepo.Open(ctx, fstree.Rebase(dir, copied.destination, copied.source))
+	if err != nil {
+		return nil
+	}
+	around, err := checkout.Surroundings(ctx)
+	if err != nil {
+		return nil
+	}
+	return around
 }
 
 // copiedDir is a directory of the host that went into a sandbox.

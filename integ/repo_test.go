@@ -187,18 +187,20 @@ steps:
 	testbed.Contains(t, u.fails(2, "fork", "r", "--from", "fix", "--file", "../without.yaml"), "cannot have another repo")
 }
 
+// TestCopyOfASubdirectory has the rule for __pycache__ in a .gitignore above what is copied.
 func TestCopyOfASubdirectory(t *testing.T) {
 	t.Parallel()
 	u := newUser(t, "local")
 	u.write(`version: 1
 sandboxes: {dev: {image: IMAGE, copy: {.: /workspace}}}
-steps: [{id: edit, run: "echo 21 >> main.py; echo new > new; echo changed > __pycache__/main.pyc"}]
+steps: [{id: edit, run: "echo 21 >> main.py; echo new > new; echo changed | tee __pycache__/main.pyc a.log kept.log"}]
 `)
 	out := u.inCheckout(`mkdir app; mv w.yaml app/belay.yaml; ` + newCheckout + `
-		cd app; printf '.env\n__pycache__\n' > .gitignore; touch .env; mkdir __pycache__; echo old > __pycache__/main.pyc
+		cd app; echo '*.log' > .gitignore; touch .env kept.log; git add -f kept.log; mkdir __pycache__; echo old > __pycache__/main.pyc
 		belay run --id r --backend local 2>&1
 		echo mine > __pycache__/main.pyc
-		belay diff r edit --patch | git apply; is "$(tail -qn1 main.py new __pycache__/main.pyc | xargs)" "21 new mine"
+		belay diff r edit --patch | git apply; is "$(tail -qn1 main.py new __pycache__/main.pyc kept.log | xargs)" "21 new mine changed"
+		no test -e a.log
 		cd ..; belay diff r edit --patch | git apply --reverse; git diff --quiet`)
 	testbed.Contains(t, out, "takes files that git ignores: .env, __pycache__/.", "secrets, which snapshots and exported images would keep: .env.")
 	testbed.Contains(t, u.fails(2, "apply", "r"), "has no sandbox with a repo")

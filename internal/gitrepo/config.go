@@ -70,6 +70,17 @@ func (c config) isPartial() bool {
 	})
 }
 
+// ownRules joins the ignore rules, or the attributes, that are in no commit: those of a personalFile, and then those
+// of a file in the git directory, which win.
+func (c *Checkout) ownRules(ctx context.Context, file, key, defaultName string) (string, error) {
+	personal, err := c.personalFile(ctx, key, defaultName)
+	if err != nil {
+		return "", err
+	}
+	own, err := readOptional(filepath.Join(c.commonDir, file))
+	return strings.TrimPrefix(personal+"\n"+own, "\n"), err
+}
+
 // personalFile reads the file that a key such as core.excludesfile names, or else git's default for it.
 func (c *Checkout) personalFile(ctx context.Context, key, defaultName string) (string, error) {
 	if c.config.get(key) != "" {

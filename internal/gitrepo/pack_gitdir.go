@@ -138,21 +138,12 @@ func (p *packer) planSettings(ctx context.Context, plan *gitDirPlan) error {
 	}
 	plan.texts["config"] = slices.Concat(settings, p.config.carried(), filters).text()
 
-	for _, rules := range []struct{ file, key, defaultName string }{
-		{file: "info/exclude", key: "core.excludesfile", defaultName: "ignore"},
-		{file: "info/attributes", key: "core.attributesfile", defaultName: "attributes"},
-	} {
-		personal, err := p.personalFile(ctx, rules.key, rules.defaultName)
-		if err != nil {
-			return err
-		}
-		own, err := readOptional(filepath.Join(p.commonDir, rules.file))
-		if err != nil {
-			return err
-		}
-		plan.texts[rules.file] = strings.TrimPrefix(personal+"\n"+own, "\n")
+	plan.texts["info/exclude"], err = p.ownRules(ctx, "info/exclude", "core.excludesfile", "ignore")
+	if err != nil {
+		return err
 	}
-	return nil
+	plan.texts["info/attributes"], err = p.ownRules(ctx, "info/attributes", "core.attributesfile", "attributes")
+	return err
 }
 
 // planObjects packs the history in the directory objects. The user's repository is only read.

@@ -11,6 +11,8 @@ import (
 
 // View tells which files of a tree git would see.
 type View struct {
+	// subdir is where in its repository the tree is.
+	subdir string
 	// rules has the ignore rules of each repository, by its directory. Those of one do not reach into another.
 	rules map[string]*ignore.Matcher
 	// index has the entries of all the tree's indexes.
@@ -19,23 +21,37 @@ type View struct {
 	kept map[string]bool
 }
 
-// View reads the tree's ignore files and indexes. The repositories are those that Pack returned, if any. A file that
-// was tracked in the tree before is not ignored either, so that its deletion is seen.
-func (t *Tree) View(before *Tree, repositories []string) (*View, error) {
-	v := &View{rules: map[string]*ignore.Matcher{}, kept: map[string]bool{}}
-	for _, dir := range append([]string{"."}, repositories...) {
-		source := t
-		if gitDir, err := t.gitDirOf(dir); err != nil {
+// View reads the tree's ignore files and indexes. A file that was tracked in the tree before is not ignored either,
+// so that its deletion is seen. A tree that Pack sent has the repositories that Pack returned. One that is a plain
+// copy may have surroundings.
+func (t *Tree) View(before *Tree, repositories []string, around *Surroundings) (*View, error) {
+	if around == nil {
+		around = &Surroundings{subdir: "."}
+	}
+	v := &View{subdir: around.subdir, rules: map[string]*ignore.Matcher{".": around.matcher()}, kept: map[string]bool{}}
+	for _, p := range around.tracked {
+		v.kept[p] = true
+	}
+	for _, dir := range repositories {
+		if dir != "." {
+			v.rules[dir] = new(ignore.Matcher)
+		}
+	}
+	for dir, rules := range v.rules {
+		gitDir, err := t.gitDirOf(dir)
+		if err != nil {
 			return nil, err
-		} else if gitDir == "" {
+		}
+		source := t
+		if gitDir == "" {
 			source = before // a step has removed .git, and with it the user's own rules
 		}
 		text, err := source.gitText(dir, "info/exclude")
 		if err != nil {
 			return nil, err
 		}
-		v.rules[dir] = new(ignore.Matcher)
-		v.rules[dir].Add(".", text)
+		_, top := v.rulesFor(dir)
+		rules.Add(top, text)
 	}
 	for _, dir := range t.dirsWith(".gitignore") {
 		if v.matches(dir, true) {
@@ -45,8 +61,8 @@ func (t *Tree) View(before *Tree, repositories []string) (*View, error) {
 		if err != nil {
 			return nil, err
 		}
-		top := v.repositoryOf(dir)
-		v.rules[top].Add(fstree.Rebase(dir, top, "."), text)
+		rules, name := v.rulesFor(dir)
+		rules.Add(name, text)
 	}
 	earlier, err := v.indexesOf(before)
 	if err != nil {
@@ -101,8 +117,17 @@ func (v *View) repositoryOf(p string) string {
 
 // matches applies the rules alone, whatever is tracked.
 func (v *View) matches(p string, isDir bool) bool {
+	rules, name := v.rulesFor(p)
+	return rules.Ignores(name, isDir)
+}
+
+// rulesFor returns the rules of the repository that holds p, and p's path in that repository.
+func (v *View) rulesFor(p string) (*ignore.Matcher, string) {
 	top := v.repositoryOf(p)
-	return v.rules[top].Ignores(fstree.Rebase(p, top, "."), isDir)
+	if top == "." {
+		return v.rules[top], path.Join(v.subdir, p)
+	}
+	return v.rules[top], fstree.Rebase(p, top, ".")
 }
 
 // Ignores reports whether git would pass over the file at a clean path from the tree's top.

@@ -62,7 +62,7 @@ func (w *Work) packedIndex() (map[string]indexEntry, error) {
 
 // changesIn compares a tree of the sandbox with what was packed. It loads the packed side of each change too.
 func (w *Work) changesIn(t *Tree) (*changeSet, error) {
-	view, err := t.View(w.Packed, w.Repositories)
+	view, err := t.View(w.Packed, w.Repositories, nil)
 	if err != nil {
 		return nil, err
 	}
