@@ -60,7 +60,7 @@ func Open(ctx context.Context, path string) (*Checkout, error) {
 	}
 	c.format = objectFormat(format)
 	if c.format != formatSHA1 && c.format != formatSHA256 {
-		return nil, invalid("git names the objects of %s by %q, which belay does not know; use git 2.25 or later", path, format)
+		return nil, invalid("git names the objects of %s by %q, which belay does not know; use git 2.30 or later", path, format)
 	}
 	c.config, err = readConfig(ctx, c.git)
 	if err != nil {
