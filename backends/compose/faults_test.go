@@ -127,11 +127,14 @@ func (r *relay) listen() (cli *client.Client, stop func()) {
 	socket := filepath.Join(dir, "sock")
 	listener, err := new(net.ListenConfig).Listen(r.Context(), "unix", socket)
 	testbed.Check(r, err)
-	server := &http.Server{Handler: r}
+	// The daemon may keep the stream of a command open after its container is gone. Cancelling ends it.
+	ctx, cancel := context.WithCancel(r.Context())
+	server := &http.Server{Handler: r, BaseContext: func(net.Listener) context.Context { return ctx }}
 	go func() { _ = server.Serve(listener) }()
 	cli, err = client.NewClientWithOpts(client.WithHost("unix://"+socket), client.WithAPIVersionNegotiation())
 	testbed.Check(r, err)
 	return cli, func() {
+		cancel()
 		_ = cli.Close()
 		_ = server.Close()
 		transport.CloseIdleConnections()
