@@ -112,11 +112,11 @@ func inheritance(parent *Run, records []state.Record, from *Step, old, wf *workf
 	}
 	for _, s := range old.Sandboxes {
 		now := wf.Sandbox(s.Name)
-		if sandboxes[s.Name] && now != nil && !sameImage(s, now) {
-			return nil, invalid("the fork keeps the files of sandbox %s, so it cannot have another image; fork from before its first step", s.Name)
+		if !sandboxes[s.Name] || now == nil {
+			continue
 		}
-		if sandboxes[s.Name] && now != nil && !sameSetup(s.Setup, now.Setup) {
-			return nil, invalid("the fork keeps the files of sandbox %s, so it cannot have another setup; fork from its first step", s.Name)
+		if err := checkKeptSandbox(s, now); err != nil {
+			return nil, err
 		}
 	}
 	for i, data := range decoded {

@@ -5,6 +5,8 @@ import (
 	"encoding/json"
 	"maps"
 	"reflect"
+	"slices"
+	"strings"
 
 	"github.com/belay-run/belay/internal/workflow"
 	"github.com/belay-run/belay/state"
@@ -111,4 +113,36 @@ func checkKeptImages(parent *Run, inherited []state.Record, old, wf *workflow.Wo
 		}
 	}
 	return nil
+}
+
+// checkKeptSandbox refuses the changes that could have no effect on a sandbox whose files a fork keeps.
+func checkKeptSandbox(old, now *workflow.Sandbox) error {
+	const refusal = "the fork keeps the files of sandbox %s, so it cannot %s"
+	if !sameImage(old, now) {
+		return invalid(refusal, old.Name, "have another image; fork from before its first step")
+	}
+	if !sameSetup(old.Setup, now.Setup) {
+		return invalid(refusal, old.Name, "have another setup; fork from its first step")
+	}
+	if removed := removedSettings(old, now); len(removed) > 0 {
+		return invalid(refusal, old.Name, "lose "+strings.Join(removed, ", ")+"; set the value that you want, or fork from its first step")
+	}
+	return nil
+}
+
+// removedSettings lists the keys that would go back to the image's value, which a snapshot no longer has.
+func removedSettings(old, now *workflow.Sandbox) (keys []string) {
+	note := func(key string, removed bool) {
+		if removed {
+			keys = append(keys, key)
+		}
+	}
+	note("user", old.Spec.User != "" && now.Spec.User == "")
+	note("workdir", old.Spec.Workdir != "" && now.Spec.Workdir == "")
+	note("entrypoint", old.Spec.Entrypoint != nil && now.Spec.Entrypoint == nil)
+	note("command", old.Spec.Cmd != nil && now.Spec.Cmd == nil && now.Spec.Entrypoint == nil)
+	for _, name := range slices.Sorted(maps.Keys(old.Env)) {
+		note("env."+name, now.Env[name] == nil)
+	}
+	return keys
 }
