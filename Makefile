@@ -5,7 +5,7 @@ export PATH := $(PATH):/usr/local/go/bin:$(HOME)/.cache/belay/go/bin
 TARGETS = linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
 
 # UNIT has the packages whose tests start no sandbox.
-UNIT = ./backends/fake ./engine/... ./internal/... ./server/... ./state/...
+UNIT = ./backends/fake ./cli ./engine/... ./internal/... ./server/... ./state/...
 
 # AREAS names a test each for repositories and services, agents, the page, workers, buckets, power cuts and the library.
 AREAS = ProjectWithADatabase|READMEExample|UITour|WorkersRunWhatOneMachineDoes|ContractOfABucket|PowerCuts|AnotherModuleUsesTheLibrary
