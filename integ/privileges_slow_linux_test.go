@@ -20,7 +20,7 @@ echo "user=$(id -un)" \
 	"sudo=$(sudo -n id -un 2>&1 | grep -x root || echo no)" \
 	"complaints=$(sudo -n true 2>&1 | grep -c 'resolve host\|audit')" \
 	"ping=$(can ping -c 1 -w 30 "$(hostname)")" \
-	"shm=$(df -m --output=size /dev/shm | tr -dc 0-9)" \
+	"shm=$(df -m --output=size /dev/shm | tail -n 1 | tr -dc 0-9)" \
 	"writes=$(can touch new)" \
 	"name=$(can python3 -c 'import socket; socket.getaddrinfo(socket.gethostname(), 80)')" \
 	"af_alg=$(python3 -c 'import socket; socket.socket(socket.AF_ALG, socket.SOCK_SEQPACKET)' 2>&1 |
@@ -33,13 +33,15 @@ const (
 	withoutSudo = "user=dev sudo=no complaints=0 ping=no shm=64 writes=yes name=yes af_alg=forbidden mounts=no\n"
 )
 
-// powersWorkflow runs the script in a new sandbox, and then in a restored one. Debian has /srv as root's.
+// powersWorkflow runs the script in a new sandbox, and then in a restored one. Debian has /srv as
+// root's. Its package gives ping a file capability, which an image may have lost.
 func powersWorkflow(image, settings string) string {
 	return fmt.Sprintf(`
 version: 1
 sandboxes:
   dev: {image: %q, workdir: /srv, copy: {powers.sh: /tmp/}, %s}
 steps:
+  - {id: as-shipped, user: root, run: setcap cap_net_raw+ep /usr/bin/ping}
   - id: g
     gate:
       do: [{id: live, run: sh /tmp/powers.sh}]
@@ -56,6 +58,7 @@ func TestSlowSudoShmWorkdirAndHostname(t *testing.T) {
 		"docker":             func(t *testing.T) (*user, string) { return newUser(t, "docker"), "docker" },
 	} {
 		t.Run(name, func(t *testing.T) {
+			t.Parallel()
 			u, backend := newOne(t)
 			const sudo = "user: dev, sudo: true, resources: {shm: 300MiB}"
 			u.writeReadable(map[string]string{
@@ -105,6 +108,7 @@ version: 1
 sandboxes:
   lab: {compose: compose.yaml, service: app, sudo: true, resources: {shm: 300MiB}, copy: {powers.sh: /tmp/}}
 steps:
+  - {id: as-shipped, user: root, run: setcap cap_net_raw+ep /usr/bin/ping}
   - id: g
     gate:
       do: [{id: live, run: sh /tmp/powers.sh}]
