@@ -84,6 +84,11 @@ func (d *Daemon) admit(c *box, name string, req *container.CreateRequest) (_ *li
 	if img := d.imageByID(c.ImageID); img == nil || img.Removed {
 		return nil, nil, notFound("No such image: %s", req.Image)
 	}
+	// A container on another's network has that one's /etc/hosts, in which only that one's name resolves.
+	if other, err := d.lookup(c.Host.NetworkMode.ConnectedContainer()); err == nil {
+		c.Config.Hostname = other.Config.Hostname
+		c.Config.Domainname = other.Config.Domainname
+	}
 	if err = d.chooseNetworks(c, req.NetworkingConfig); err == nil {
 		c.Mounts, err = d.mountPoints(c)
 	}
