@@ -53,7 +53,7 @@ func (a *app) whyNotLocal(ctx context.Context) error {
 	a.thisMachine = true
 	e, err := a.engine(ctx)
 	if err != nil {
-		return nil //nolint:nilerr // the fault is the store's, and the first run explains it
+		return nil // the fault is the store's, and the first run explains it
 	}
 	defer e.Store.Close()
 	return a.probeLocal(e.Store)

@@ -129,11 +129,12 @@ func (a *assignment) execute(ctx context.Context) (Next, error) {
 	ctx, span := x.startSpan(propagation.TraceContext{}.Extract(ctx, propagation.MapCarrier{"traceparent": submitted.Trace}), "part", s.run, a.FanOut)
 	ctx, stopWatching := a.watch(ctx)
 	defer stopWatching()
-	if a.Try > maxTries {
+	switch {
+	case a.Try > maxTries:
 		err = fmt.Errorf("%d workers were lost while they ran it; see their logs", maxTries)
-	} else if err != nil {
+	case err != nil:
 		err = invalid("worker %s lacks a secret; start each worker of the queue with --secret %s", a.Worker, strings.Join(x.secrets.missing, " --secret "))
-	} else {
+	default:
 		err = x.attach(ctx)
 	}
 	if err == nil {

@@ -224,7 +224,7 @@ func newDeveloper(t *testing.T, machine, image string) developer {
 
 // at returns the same developer in a new directory, for a test of its own.
 func (d developer) at(t *testing.T, name string) developer {
-	d.does("mkdir "+name)
+	d.does("mkdir " + name)
 	inner := *d.user
 	inner.T = t
 	inner.dir = filepath.Join(d.dir, name)

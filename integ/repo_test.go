@@ -33,7 +33,8 @@ no() { if "$@"; then echo "did not fail: $*"; exit 1; fi; }
 	args := slices.Concat(u.through, []string{"bash", "-euxo", "pipefail", "-c", helpers + script})
 	cmd := exec.CommandContext(u.Context(), args[0], args[1:]...)
 	cmd.Dir = u.dir
-	cmd.Env = append(u.command().Env, "PATH="+programs+":"+os.Getenv("PATH"), "GIT_CONFIG_GLOBAL="+os.DevNull)
+	cmd.Env = u.command().Env
+	cmd.Env = append(cmd.Env, "PATH="+programs+":"+os.Getenv("PATH"), "GIT_CONFIG_GLOBAL="+os.DevNull)
 	var trace strings.Builder
 	cmd.Stderr = &trace
 	out, err := cmd.Output()

@@ -218,7 +218,7 @@ func TestCollectionsBesideWritersInABucket(t *testing.T) {
 				collector, random := s3.Open(), rand.New(rand.NewPCG(seed, i))
 				pause := func(func(digest.Digest)) error {
 					time.Sleep(time.Duration(random.Int64N(int64(2 * time.Second))))
-					return nil
+					return t.Context().Err()
 				}
 				collecting.Go(func() {
 					for !over.Load() {

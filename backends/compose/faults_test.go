@@ -122,7 +122,7 @@ func (r *relay) listen() (cli *client.Client, stop func()) {
 			req.Out.URL.Host = "docker"
 		},
 	}
-	dir, err := os.MkdirTemp("", "relay") //nolint:usetesting // a test's own directory is too long a name for a socket
+	dir, err := os.MkdirTemp("", "relay") // a test's own directory is too long a name for a socket
 	testbed.Check(r, err)
 	socket := filepath.Join(dir, "sock")
 	listener, err := new(net.ListenConfig).Listen(r.Context(), "unix", socket)

@@ -91,7 +91,7 @@ func (a *archiveAPI) list(ctx context.Context, dirs []string, note func(string))
 		names := bufio.NewReaderSize(r, 64<<10)
 		for {
 			name, err := names.ReadSlice(0)
-			if err == io.EOF { //nolint:errorlint // a reader returns it bare
+			if err == io.EOF {
 				return nil
 			}
 			if err != nil {

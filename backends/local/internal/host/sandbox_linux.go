@@ -14,7 +14,7 @@ import (
 func Customize(spec *specs.Spec, s *snapshot.Settings, served bool) {
 	for i, m := range spec.Mounts {
 		if m.Destination == "/dev/shm" && s.ShmBytes > 0 {
-			spec.Mounts[i].Options = append(m.Options, fmt.Sprint("size=", s.ShmBytes)) // the last size counts
+			spec.Mounts[i].Options = append(spec.Mounts[i].Options, fmt.Sprint("size=", s.ShmBytes)) // the last size counts
 		}
 	}
 	if !s.Sudo {
