@@ -200,7 +200,7 @@ func (d *stepEnded) apply(r *Run, envelope *state.Record) {
 		step.services = d.Services
 	}
 	if ref := d.Snapshots[step.Sandbox]; ref != "" && d.Status.committed() && step.Kind.runsCommand() {
-		r.unsaved[ref] = d.Unsaved
+		r.noteUnsaved(step.ID, ref, d.Unsaved)
 	}
 }
 

@@ -3,9 +3,11 @@ package engine
 import (
 	"context"
 	"fmt"
+	"path"
 	"slices"
 
 	"github.com/belay-run/belay/container"
+	"github.com/belay-run/belay/internal/fstree"
 )
 
 // maxUnsavedProcesses is how many names of processes one step records.
@@ -17,6 +19,23 @@ type unsaved struct {
 	Processes []string `json:"processes,omitempty"`
 	// Paths are some that snapshot.exclude left out.
 	Paths []string `json:"paths,omitempty"`
+
+	// sequence is the ID of what holds that step, or "." at the top.
+	sequence string
+}
+
+// noteUnsaved takes in what a committed step found. A check or a branch that changes no file ends with the
+// snapshot that it was restored from, and its finding nothing says nothing of the sandbox that took the snapshot.
+func (r *Run) noteUnsaved(step string, ref container.SnapshotRef, found *unsaved) {
+	sequence := path.Dir(step)
+	if found != nil {
+		found.sequence = sequence
+		r.unsaved[ref] = found
+		return
+	}
+	if earlier := r.unsaved[ref]; earlier != nil && fstree.Within(earlier.sequence, sequence) {
+		delete(r.unsaved, ref)
+	}
 }
 
 // processIDs is a set of a sandbox's processes.
