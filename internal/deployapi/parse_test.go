@@ -1,6 +1,7 @@
 package deployapi_test
 
 import (
+	"encoding/json"
 	"fmt"
 	"strings"
 	"testing"
@@ -29,4 +30,13 @@ func TestBadRequestsNameTheCause(t *testing.T) {
 		_, err := deployapi.ParseRequest(strings.NewReader(body))
 		testbed.Contains(t, fmt.Sprint(err), want)
 	}
+}
+
+func TestRepeatedKeyOfARequestAddsToTheFirst(t *testing.T) {
+	const body = `{"health_check": {"endpoint": "/1.0", "port": 8e1}, "health_check": {"retries": 2.0}}`
+	req, err := deployapi.ParseRequest(strings.NewReader(body))
+	testbed.Check(t, err)
+	check, err := json.Marshal(req.HealthCheck)
+	testbed.Check(t, err)
+	testbed.Contains(t, string(check), `"endpoint":"/1.0"`, `"port":80`, `"retries":2`)
 }

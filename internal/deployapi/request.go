@@ -123,11 +123,10 @@ func readJSON(r io.Reader) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	value, err := jsonvalue.Parse([]byte(text))
-	if err != nil {
+	if _, err := jsonvalue.Parse([]byte(text)); err != nil {
 		return nil, err
 	}
-	return jsonvalue.Marshal(jsonvalue.Integers(value))
+	return jsonvalue.WithIntegers(text), nil
 }
 
 // Reference joins the image and its tag or digest.

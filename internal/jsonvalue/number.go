@@ -49,6 +49,26 @@ func Integers(v any) any {
 	})
 }
 
+// WithIntegers is Integers for a text of valid JSON. All else stays as it is written, such as a key that is repeated.
+func WithIntegers(text string) []byte {
+	decoder := json.NewDecoder(strings.NewReader(text))
+	decoder.UseNumber()
+	var out []byte
+	copied := 0
+	for token, err := decoder.Token(); err == nil; token, err = decoder.Token() {
+		number, isNumber := token.(json.Number)
+		whole, isWhole := Whole(number.String())
+		if !isNumber || !isWhole {
+			continue
+		}
+		end := int(decoder.InputOffset())
+		out = append(out, text[copied:end-len(number)]...)
+		out = strconv.AppendInt(out, whole, 10)
+		copied = end
+	}
+	return append(out, text[copied:]...)
+}
+
 func mapNumbers(v any, f func(json.Number) any) any {
 	return Map(v, func(v any) any {
 		number, ok := v.(json.Number)
