@@ -72,7 +72,7 @@ steps:
 func TestBreakdownIsNoVerdict(t *testing.T) {
 	for _, op := range []fake.Op{fake.OpStart, fake.OpExec, fake.OpSnapshot} {
 		stopped := 0
-		for passes := range 12 {
+		for passes := 0; passes < 12; passes += testbed.Sized(3, 1) {
 			h := newHarness(t)
 			h.backend.On("judge", judge)
 			for range passes {

@@ -24,6 +24,7 @@ func (u *user) cloneExamples() {
 }
 
 func TestGoExample(t *testing.T) {
+	testbed.LongOnly(t)
 	t.Parallel()
 	u, root := newUser(t, "local"), goroot(t)
 	if !strings.HasPrefix(root, "/usr/") {

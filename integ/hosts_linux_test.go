@@ -132,7 +132,7 @@ func TestFullDisk(t *testing.T) {
 	disk, random, failures := mount(t, "tmpfs", "size=4k"), seeded(t), 0
 	u.home = filepath.Join(disk, "home")
 	for size, args := 0, []string{"run", "w.yaml", "--id", "r"}; ; failures++ {
-		size += 4 + random.IntN(16+size/8)
+		size += 4 + random.IntN(16+size/testbed.Sized(1, 8))
 		testbed.Check(t, syscall.Mount("", disk, "", syscall.MS_REMOUNT, fmt.Sprintf("size=%dk", size)))
 		_, stderr, status := u.try(args...)
 		if status == 0 {

@@ -97,6 +97,7 @@ func TestLabMistakes(t *testing.T) {
 }
 
 func TestLabReplicasAndCrashLoops(t *testing.T) {
+	testbed.LongOnly(t)
 	t.Parallel()
 	u := newUser(t, "docker")
 	project := func(keys string) {

@@ -75,6 +75,7 @@ func TestKillAndResumeTheGoTree(t *testing.T) {
 
 	for _, route := range [][2]string{{"local", "local"}, {"docker", "docker"}, {"local", "docker"}, {"docker", "local"}} {
 		t.Run(route[0]+" to "+route[1], func(t *testing.T) {
+			testbed.ShortFormIs(t, "local_to_docker", "docker_to_local")
 			u, id, stall := newUser(t), rand.Text(), testbed.UniqueSeconds()
 			u.write(treeWorkflow)
 			u.env = []string{"STALL=" + stall}
@@ -187,6 +188,7 @@ func TestSnapshotsMoveBetweenBackends(t *testing.T) {
 		"Docker to local": {onDocker(), onLocal}, "plain Docker to local": {onDocker(docker.WithPlainAPI()), onLocal},
 	} {
 		t.Run(name, func(t *testing.T) {
+			testbed.ShortFormIs(t, "local_to_Docker", "plain_Docker_to_local")
 			t.Parallel()
 			backendtest.RunPortability(t, route[0], route[1])
 		})

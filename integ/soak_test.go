@@ -84,6 +84,8 @@ func committed(run *engine.Run) (steps []string) {
 func TestRandomKills(t *testing.T) {
 	t.Parallel()
 	onEachBackend(t, func(u *user, backend string) {
+		testbed.ShortFormIs(u, "local")
+		kills := testbed.Sized(min(*kills[backend], 8), *kills[backend])
 		random, mark := seeded(u.T), testbed.UniqueSeconds()
 		u.write(busyWorkflow)
 		u.env = []string{"MARK=" + mark}
@@ -93,7 +95,7 @@ func TestRandomKills(t *testing.T) {
 		testbed.Contains(u, want, "make 1\nfix/1/edit 1\nfix/2/edit 1\nbest/1/try 1\nsum 1\n", "./d/big2 644 2")
 
 		var killed, inResume, runs int
-		for ; killed < *kills[backend] && !u.Failed(); runs++ {
+		for ; killed < kills && !u.Failed(); runs++ {
 			// In a new store, kills also fall on its making, and on importing and unpacking the image.
 			u.home = u.TempDir()
 			id := cryptorand.Text()
@@ -104,7 +106,7 @@ func TestRandomKills(t *testing.T) {
 					args = []string{"run", "w.yaml", "--id", id, "--backend", backend}
 				}
 				delay := time.Duration(random.Float64() * 0.6 * float64(whole))
-				if killed >= *kills[backend] {
+				if killed >= kills {
 					delay = time.Hour
 				}
 				var output string

@@ -56,6 +56,7 @@ func TestSystemBundleTrustsTheProxyAndSnapshotsDoNot(t *testing.T) {
 		{name: "compose", backend: "docker", source: "compose: compose.yaml"},
 	} {
 		t.Run(c.name, func(t *testing.T) {
+			testbed.ShortFormIs(t, "local", "docker")
 			t.Parallel()
 			u := newUser(t, c.backend)
 			u.env = append(u.env, "KEY=made-up-value")

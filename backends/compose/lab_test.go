@@ -74,6 +74,7 @@ func TestLabs(t *testing.T) {
 		"FailedStartLeavesNothing": failedStartLeavesNothing, "CancelledStartLeavesNothing": cancelledStartLeavesNothing,
 	} {
 		t.Run(name, func(t *testing.T) {
+			testbed.ShortFormIs(t, "RealFiles", "Network", "HostAccess", "CrashLoop", "RefusedKeys", "FailedStartLeavesNothing")
 			t.Parallel()
 			test(t)
 		})

@@ -41,21 +41,26 @@ func newBackendOn(t *testing.T, cli *client.Client, blobs state.Blobs, opts ...d
 
 func TestContract(t *testing.T) {
 	testbed.UseInit(t)
-	backendtest.Run(t, func(t *testing.T, blobs state.Blobs) container.Backend { return newBackend(t, blobs) })
+	backendtest.Run(t, func(t *testing.T, blobs state.Blobs) container.Backend {
+		// The others are mostly about code that all backends share, which the local backend's short form runs.
+		testbed.ShortFormIs(t, "Exec", "Processes", "Copy", "CopyAsTheImagesUser", "Files", "RestoreChangesNoResult",
+			"NoChangeWritesNothing", "ReadyOnlyWhenHealthy", "Limits", "Confined", "RootHasFewPowers", "HostileArchives")
+		return newBackend(t, blobs)
+	})
 }
 
 func TestContractOnBelaysOwnAPI(t *testing.T) {
 	testbed.UseInit(t)
 	cli := dockertest.Embedded(t)
 	backendtest.Run(t, func(t *testing.T, blobs state.Blobs) container.Backend {
-		testbed.ShortFormIs(t, "Exec", "Copy", "Files")
+		testbed.ShortFormIs(t, "Exec", "Copy")
 		return newBackendOn(t, cli, blobs)
 	})
 }
 
 func TestContractThroughPlainAPI(t *testing.T) {
 	backendtest.Run(t, func(t *testing.T, blobs state.Blobs) container.Backend {
-		testbed.ShortFormIs(t, "Exec", "Processes", "Copy", "Files", "HostileArchives")
+		testbed.ShortFormIs(t, "Exec", "Copy", "Files")
 		return newBackend(t, blobs, docker.WithPlainAPI())
 	})
 }

@@ -221,6 +221,7 @@ func TestCommandWhoseStreamOutlivesItsContainer(t *testing.T) {
 }
 
 func TestRequestsDoNotGrowWithFiles(t *testing.T) {
+	testbed.LongOnly(t)
 	testbed.UseInit(t)
 	files := testbed.BusyboxFiles(t)
 	for i := range 1000 {

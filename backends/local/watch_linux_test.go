@@ -187,6 +187,7 @@ func TestWatcherGivesTheLayersOfAFullScan(t *testing.T) {
 }
 
 func TestWatcherScansAllAfterAnOverflow(t *testing.T) {
+	testbed.LongOnly(t)
 	needWatcher(t)
 	w, release := newTwins(t)
 	defer release()
