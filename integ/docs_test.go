@@ -173,6 +173,7 @@ func TestEachHelpHasExamplesThatRun(t *testing.T) {
 			continue
 		}
 		t.Run(command, func(t *testing.T) {
+			testbed.ShortFormIs(t, "belay", "belay_run", "belay_resume", "belay_fork", "belay_diff", "belay_apply")
 			t.Parallel()
 			before := "cp nightly.yaml belay.yaml; belay run --id nightly --input image=$IMAGE\n"
 			switch {

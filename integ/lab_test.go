@@ -19,7 +19,10 @@ import (
 
 func TestLabExampleKeepsExactlyTheCommittedRows(t *testing.T) {
 	t.Parallel()
-	onEachBackend(t, testLabExample)
+	onEachBackend(t, func(u *user, backend string) {
+		testbed.ShortFormIs(u, "docker")
+		testLabExample(u, backend)
+	})
 }
 
 // withoutDocker makes sure that a user who is to have the local backend finds no other.

@@ -150,6 +150,7 @@ steps:
 func TestKillInsideAGateInsideAFanOut(t *testing.T) {
 	t.Parallel()
 	onEachBackend(t, func(u *user, backend string) {
+		testbed.ShortFormIs(u, "local")
 		id := rand.Text()
 		u.write(flowWorkflow)
 		testbed.WriteFiles(u, u.dir, map[string]string{"test.sh": `touch litter; grep -q '.2' log || exit 1; echo stalling; sleep $STALL`})
