@@ -102,4 +102,6 @@ func describeBranch(w io.Writer, applied *engine.Applied) {
 	for _, dir := range applied.Submodules {
 		fmt.Fprintf(w, "The submodule %s has a branch of the same name.\n", printable.Line(dir))
 	}
+	// The branch has the files that went in uncommitted, and git merges onto no file that is still so.
+	fmt.Fprintln(w, "To merge it, first commit what you have, untracked files too. Then: git merge", printable.Line(shellWord(applied.Branch)))
 }

@@ -22,7 +22,7 @@ func (r *Run) locateWork(at Point) (place, *packedCopy, error) {
 	}
 	if len(withRepo) == 0 {
 		return place{}, nil, invalid("run %s has no sandbox with a repo; for one that uses copy, "+
-			"try belay diff %[1]s STEP --all --patch | git apply", r.ID)
+			"give its sandbox repo in place of copy, or take this run's changes as a patch, with belay diff %[1]s STEP --all --patch", r.ID)
 	}
 	step, err := r.stepOrLast(at.Step)
 	if err != nil {
