@@ -202,6 +202,8 @@ func howToContinue(run *engine.Run, err error) string {
 	case inWorkflow || errors.Is(err, container.ErrNotReady):
 		// A run keeps the workflow and the lab that it started with, so only a fork can take a fix.
 		return fmt.Sprintf("To try again: %s\nAfter a change to the workflow or its files: belay fork %s --from STEP --file %s", resume, run.ID, shellWord(run.File))
+	case errors.Is(err, engine.ErrFailed):
+		resume += fmt.Sprintf("\nThat keeps the workflow as it was. After an edit: belay fork %s --from STEP --file %s", run.ID, shellWord(run.File))
 	case errors.Is(err, container.ErrSnapshotTooLarge):
 		resume += " --max-snapshot-size SIZE"
 	case run.Status == engine.OverBudget && run.Budget.Tokens > 0 && run.Usage.Tokens() >= run.Budget.Tokens:
