@@ -165,6 +165,7 @@ func (a *attempt) restart(ctx context.Context, s service) error {
 	if err != nil {
 		return err
 	}
+	_ = log.write(container.Stderr, []byte("belay: the service starts again\n")) // a log that fails takes no more, and the service goes on
 	before := a.processesNow(ctx, handle)
 	process, err := restartService(ctx, s.Step, t, a.mask, log.logWriter)
 	if err != nil {

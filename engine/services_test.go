@@ -145,7 +145,7 @@ func TestServicesOutliveTheProcess(t *testing.T) {
 
 	_, err = h.GC(t.Context(), engine.GCOptions{})
 	testbed.Check(t, err)
-	testbed.Equal(t, "its log", h.logs(engine.LogOptions{Step: "db"}), "db listens with ***\ndb listens with ***\n")
+	testbed.Equal(t, "its log", h.logs(engine.LogOptions{Step: "db"}), "db listens with ***\nbelay: the service starts again\ndb listens with ***\n")
 	testbed.NotStored(t, h.Store.Dir(), "s3cr3t-value")
 
 	_, err = h.Fork(t.Context(), "r", engine.ForkOptions{
