@@ -158,7 +158,7 @@ func (a *attempt) work(ctx context.Context) error {
 	}
 	err := a.execute(ctx)
 	if errors.Is(err, ErrFailed) {
-		return a.blameServices(ctx, err)
+		return a.blameServices(ctx, explainSudo(err, a.live.Sandbox, a.log))
 	}
 	if err != nil {
 		return err

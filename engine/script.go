@@ -3,8 +3,10 @@ package engine
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"path"
+	"strings"
 	"time"
 
 	"github.com/opencontainers/go-digest"
@@ -152,6 +154,14 @@ func (t target) runScript(ctx context.Context, log *logWriter) (status *int, err
 		return nil, err
 	}
 	return t.run(ctx, cmd, log.stream(container.Stdout), log)
+}
+
+// explainSudo adds the remedy to the failure of a command whose last output has sudo's complaint of its sandbox.
+func explainSudo(failure error, sandbox *workflow.Sandbox, log *logWriter) error {
+	if failure == nil || sandbox.Spec.Sudo || !strings.Contains(log.tail.String(), `"no new privileges" flag`) {
+		return failure
+	}
+	return fmt.Errorf("%w; for sudo to work, give sandbox %s sudo: true", failure, sandbox.Name)
 }
 
 // exitError returns the verdict on a command that has exited.

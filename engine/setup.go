@@ -116,7 +116,7 @@ func (b *branch) findOrRunSetup(ctx context.Context, s *setup) (savedWork, error
 	work, lost, err := b.runSetup(ctx, s)
 	if err != nil {
 		report(EventStepEnded, Failed, err.Error())
-		return savedWork{}, fmt.Errorf("its setup failed: %w", err)
+		return savedWork{}, setupError(s.sandbox, err)
 	}
 	report(EventStepEnded, Succeeded, "")
 	b.warnOfLoss(s.sandbox.Name, lost)
@@ -124,6 +124,14 @@ func (b *branch) findOrRunSetup(ctx context.Context, s *setup) (savedWork, error
 		b.warn("the next run will repeat the setup of %s, as its result could not be kept: %v", s.sandbox.Name, err)
 	}
 	return work, nil
+}
+
+func setupError(sandbox *workflow.Sandbox, err error) error {
+	hasOtherFiles := sandbox.Repo != nil || len(sandbox.Copy) > 0
+	if errors.Is(err, ErrFailed) && hasOtherFiles {
+		return fmt.Errorf("its setup failed: %w; a setup runs before repo and copy, and has only what its files lists", err)
+	}
+	return fmt.Errorf("its setup failed: %w", err)
 }
 
 // runSetup runs a setup in a sandbox of its own. It returns the files, and what they lack of that sandbox.
@@ -166,5 +174,6 @@ func (b *branch) runSetupScript(ctx context.Context, h container.Handle, s *setu
 	t := target{backend: b.backend, handle: h, step: &s.sandbox.Setup.Step, env: s.env, warn: b.warn}
 	_, failure := t.runScript(ctx, log.logWriter)
 	stopListening()
+	failure = explainSudo(failure, s.sandbox, log.logWriter)
 	return errors.Join(failure, log.finish(ctx, failure))
 }

@@ -120,7 +120,7 @@ func TestFailedSetupIsNotKept(t *testing.T) {
 	h := newSetupHarness(t)
 	h.backend.On("install", fake.Reply("no such package\n", 4))
 	_, err := h.start(setupWorkflow)
-	testbed.WantErr(t, err, engine.ErrFailed, "sandbox dev: its setup failed: exit status 4")
+	testbed.WantErr(t, err, engine.ErrFailed, "sandbox dev: its setup failed: exit status 4", "only what its files lists")
 	testbed.Equal(t, "its log", h.logs(engine.LogOptions{Step: "dev:setup"}), "no such package\n")
 
 	// The run has its own copy of the files.
@@ -131,6 +131,18 @@ func TestFailedSetupIsNotKept(t *testing.T) {
 
 	_, err = h.Start(t.Context(), h.workflow(setupWorkflow), engine.StartOptions{})
 	testbed.WantErr(t, err, container.ErrInvalid, "w.yaml:", "app/deps does not exist")
+}
+
+func TestSudosComplaintGetsItsRemedy(t *testing.T) {
+	for _, text := range []string{
+		"steps: [{id: a, run: sudo id}]",
+		"sandboxes: {dev: {image: any, setup: {run: sudo id}}}\nsteps: [{id: a, run: add a}]",
+	} {
+		h := newHarness(t)
+		h.backend.On("sudo id", fake.Reply(`sudo: The "no new privileges" flag is set`, 1))
+		_, err := h.start(text)
+		testbed.WantErr(t, err, engine.ErrFailed, "give sandbox dev sudo: true")
+	}
 }
 
 func TestForkThatKeepsFilesKeepsTheirSetup(t *testing.T) {
