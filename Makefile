@@ -49,6 +49,7 @@ cluster: build cluster-tools ## Run Temporal, an S3 server and two workers on lo
 
 test-all: build tools dist ## Run every test in its long form, and all the slow suites
 	@scripts/setup test-all
+	GOOS=darwin go vet ./...
 	@scripts/debian-image debian
 	@scripts/debian-image toolchains
 	@scripts/fetch-packages npm python go cargo maven
@@ -64,7 +65,6 @@ fuzz: ## Fuzz each parser, for FUZZTIME (30s)
 lint: ## Run go vet and golangci-lint
 	@scripts/setup build
 	go vet -tags slow ./...
-	GOOS=darwin go vet ./...
 	go tool -modfile=tools/go.mod golangci-lint run
 
 bench: build cluster-tools ## Measure belay beside its peers
