@@ -105,6 +105,17 @@ func (e *Engine) pack(ctx context.Context, wf *workflow.Workflow, c workflow.Cop
 	return archive, err
 }
 
+// storeEntries stores files of the host as one archive, for a sandbox to unpack.
+func (e *Engine) storeEntries(ctx context.Context, entries fstree.Stream) (archive snapshot.Layer, err error) {
+	err = ctxio.Pipe(
+		func(w io.Writer) error { return tarstream.Write(w, tarstream.Plain, entries) },
+		func(r io.Reader) (err error) {
+			archive, err = snapshot.WriteLayer(ctx, e.Store.Blobs(), r, nil, 0)
+			return err
+		})
+	return archive, err
+}
+
 // ignoreFilter applies the ignore files beside the workflow and at the top of
 // source, as git would apply its own. It also leaves out the state directory.
 func (e *Engine) ignoreFilter(wf *workflow.Workflow, source string) (hostfs.Filter, error) {

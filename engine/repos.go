@@ -10,13 +10,10 @@ import (
 	"path/filepath"
 	"slices"
 
-	"github.com/belay-run/belay/internal/ctxio"
 	"github.com/belay-run/belay/internal/fstree"
 	"github.com/belay-run/belay/internal/gitrepo"
 	"github.com/belay-run/belay/internal/hostfs"
-	"github.com/belay-run/belay/internal/tarstream"
 	"github.com/belay-run/belay/internal/workflow"
-	"github.com/belay-run/belay/state/snapshot"
 )
 
 // packedRepo marks a packedCopy as a sandbox's repo, whose top is at the copy's destination. It is stored among
@@ -154,12 +151,7 @@ func (e *Engine) packRepo(ctx context.Context, sandbox *workflow.Sandbox, source
 		return err
 	}
 	packed := packedCopy{From: sandbox.Repo.Source, To: sandbox.Spec.Workdir, Repo: repo}
-	err = ctxio.Pipe(
-		func(w io.Writer) error { return tarstream.Write(w, tarstream.Plain, entries) },
-		func(r io.Reader) (err error) {
-			packed.Archive, err = snapshot.WriteLayer(ctx, e.Store.Blobs(), r, nil, 0)
-			return err
-		})
+	packed.Archive, err = e.storeEntries(ctx, entries)
 	if err != nil {
 		return packedCopy{}, err
 	}

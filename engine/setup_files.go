@@ -14,10 +14,8 @@ import (
 	"time"
 
 	"github.com/belay-run/belay/container"
-	"github.com/belay-run/belay/internal/ctxio"
 	"github.com/belay-run/belay/internal/fstree"
 	"github.com/belay-run/belay/internal/hostfs"
-	"github.com/belay-run/belay/internal/tarstream"
 	"github.com/belay-run/belay/internal/workflow"
 	"github.com/belay-run/belay/state/snapshot"
 )
@@ -74,12 +72,7 @@ func (e *Engine) packSetupFiles(ctx context.Context, wf *workflow.Workflow, scop
 			return nil, err
 		}
 		files := packedCopy{To: "/", SetupOf: sandbox.Name}
-		err = ctxio.Pipe(
-			func(w io.Writer) error { return tarstream.Write(w, tarstream.Plain, e.setupEntries(ctx, wf, sources)) },
-			func(r io.Reader) (err error) {
-				files.Archive, err = snapshot.WriteLayer(ctx, e.Store.Blobs(), r, nil, 0)
-				return err
-			})
+		files.Archive, err = e.storeEntries(ctx, e.setupEntries(ctx, wf, sources))
 		if err != nil {
 			return nil, fmt.Errorf("the setup's files of sandbox %s: %w", sandbox.Name, err)
 		}
@@ -121,8 +114,7 @@ func (e *Engine) placeSetupFiles(wf *workflow.Workflow, sandbox *workflow.Sandbo
 			return nil, err
 		}
 		if len(matches) == 0 {
-			message := fmt.Sprintf("%s, in the setup's files of sandbox %s, matches nothing", file.Pattern, sandbox.Name)
-			e.observe(Event{Kind: EventWarning, Message: message})
+			e.warnf("%s, in the setup's files of sandbox %s, matches nothing", file.Pattern, sandbox.Name)
 		}
 		for _, source := range matches {
 			to, ok := destinationOf(source, places)
